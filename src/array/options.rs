@@ -1,0 +1,76 @@
+//! What is chosen once, when a pool is made, and what is chosen each time it is opened.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// Which disk holds which column.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Layout {
+    /// Column j is on disk j.
+    #[default]
+    Fixed,
+    /// Columns shift by one disk from each stripe to the next.
+    Rotate,
+}
+
+/// The shape of a pool. `None` asks for the default; a pool's own format has no `None`.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Format {
+    pub code: String,
+    pub data: usize,
+    pub parity: usize,
+    pub rows: Option<usize>,
+    pub sub_symbol_bytes: Option<u64>,
+    pub layout: Layout,
+}
+
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub enum Access {
+    /// Read and write, or only read where the absent disks could be a pool of their own.
+    #[default]
+    ReadWrite,
+    /// Read and write even then: the user vouches that the absent disks are gone for good.
+    Force,
+    /// Write nothing to any disk.
+    ReadOnly,
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub access: Access,
+    /// Directories that take over from a disk that cannot be made anew where it was.
+    pub spares: Vec<PathBuf>,
+    /// Bounds the blocks held in memory: dirty, journalled and read ahead.
+    pub cache_bytes: u64,
+    /// The most that each disk may hold.
+    pub disk_limit_bytes: Option<u64>,
+    /// A disk that takes longer than this to answer is failed.
+    pub deadline: Duration,
+    /// Whether lost and stale disks are rebuilt unasked.
+    pub auto_rebuild: bool,
+    /// From the end of one background scrub to the start of the next.
+    pub scrub_interval: Option<Duration>,
+    /// Bytes read per second.
+    pub scrub_rate: Option<u64>,
+    /// Bytes rebuilt per second.
+    pub rebuild_rate: Option<u64>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            access: Access::default(),
+            spares: Vec::new(),
+            cache_bytes: 192 << 20,
+            disk_limit_bytes: None,
+            deadline: Duration::from_secs(30),
+            auto_rebuild: true,
+            scrub_interval: Some(Duration::from_secs(30 * 24 * 3600)),
+            scrub_rate: None,
+            rebuild_rate: None,
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! What the array tells about itself: plain data, gathered without touching a disk.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::Format;
+
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    Healthy,
+    Degraded,
+    Rebuilding,
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DiskState {
+    Online,
+    Rebuilding,
+    /// A member that missed writes, and has yet to be caught up.
+    Stale,
+    /// The directory is gone or empty.
+    Missing,
+    /// The path lies on another filesystem than the disk did.
+    Unmounted,
+    /// The directory holds another pool's disk, a copy of a member, or unknown files.
+    Foreign,
+    /// The disk gave an error or stopped answering.
+    Faulted,
+}
+
+#[derive(Clone, Debug)]
+pub struct DiskReport {
+    pub path: PathBuf,
+    pub state: DiskState,
+    /// Why it is not online, as a phrase.
+    pub reason: Option<String>,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub reads: u64,
+    pub writes: u64,
+    pub checksum_errors: u64,
+    pub io_errors: u64,
+}
+
+/// Bytes written since the pool was opened.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
+pub struct Writes {
+    /// File data accepted, in whole blocks.
+    pub user_bytes: u64,
+    /// File data and its parity, rewritten in live stripes.
+    pub in_place_bytes: u64,
+    /// File data and its parity, written straight to new stripes.
+    pub full_stripe_bytes: u64,
+    pub journal_bytes: u64,
+    /// The namespace and its parity, by either route.
+    pub metadata_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Task {
+    Rebuild,
+    Scrub,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Progress {
+    pub task: Task,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub bytes_per_second: f64,
+    pub paused: bool,
+    /// The limit in bytes per second.
+    pub rate_limit: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct RebuildReport {
+    pub disks: Vec<PathBuf>,
+    pub rebuilt_bytes: u64,
+    pub read_bytes: u64,
+    /// What a Reed-Solomon array would have read for the same stripes.
+    pub rs_read_bytes: u64,
+    pub seconds: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ScrubReport {
+    pub checked_bytes: u64,
+    pub repaired_blocks: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Report {
+    pub pool_id: u128,
+    pub format: Format,
+    pub health: Health,
+    /// How many more disks can be lost now.
+    pub redundancy: usize,
+    /// Why a pool that was asked to be writable is not.
+    pub read_only_reason: Option<String>,
+    /// One for each slot, in slot order.
+    pub disks: Vec<DiskReport>,
+    /// The spares not yet in use.
+    pub spares: Vec<PathBuf>,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    pub writes: Writes,
+    pub progress: Option<Progress>,
+    pub last_rebuild: Option<RebuildReport>,
+    /// When the last whole scrub ended, in seconds since 1970.
+    pub last_scrub_unix: Option<u64>,
+}
+
+/// Something an operator would want to be told at once.
+#[derive(Clone, Debug)]
+pub enum Event {
+    DiskLost {
+        path: PathBuf,
+        reason: String,
+    },
+    RebuildStarted {
+        disks: Vec<PathBuf>,
+    },
+    RebuildFinished(RebuildReport),
+    ScrubFinished(ScrubReport),
+    /// Blocks were found that parity cannot restore.
+    DamageFound {
+        blocks: u64,
+    },
+    PoolFailed {
+        reason: String,
+    },
+    PoolResumed,
+}

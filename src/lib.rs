@@ -1,0 +1,3 @@
+//! A FUSE filesystem that replaces RAID-6 with zigzag erasure codes.
+
+mod array;

@@ -1,3 +1,5 @@
 //! A FUSE filesystem that replaces RAID-6 with zigzag erasure codes.
 
 mod array;
+pub mod code;
+mod gf;

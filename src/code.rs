@@ -1,5 +1,15 @@
 //! Erasure codes as data, and plans that turn the cells one has into the cells one wants.
+//!
+//! A stripe has `data` data columns and `parity` parity columns, each of `rows` sub-symbols, or
+//! [`Cell`]s. A [`Code`] makes [`Plan`]s, and a plan runs on slices that the caller supplies:
+//! nothing here does I/O. [`Family::all`] lists the codes, and [`Transfer`] splits a repair
+//! between the machines that hold the columns.
+//!
+//! ```
+#![doc = include_str!("../docs/example.rs")]
+//! ```
 
+mod arithmetic;
 mod cache;
 mod catalogue;
 mod definition;
@@ -12,19 +22,21 @@ mod shape;
 mod sparse;
 #[cfg(test)]
 mod tests;
+mod transfer;
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
+pub use arithmetic::Element;
 use cache::{Cache, Request};
-use catalogue::Family;
-pub use catalogue::{MAX_DATA, MAX_PARITY, MAX_ROWS};
+pub use catalogue::{Family, MAX_DATA, MAX_PARITY, MAX_ROWS};
 use definition::Definition;
 pub use error::Error;
-use field::{BYTE_ORDER, Field, Symbol};
+use field::{BYTE_ORDER, Symbol};
 pub use plan::Plan;
 use planner::{Loss, Solution};
 pub use shape::{Cell, Shape};
+pub use transfer::{Helper, Transfer};
 
 /// A systematic MDS array code: any `data` of its columns determine the others.
 pub struct Code {
@@ -40,15 +52,26 @@ impl Code {
     /// The code over bytes with this name or alias, in any case. Without `rows` it has its default.
     ///
     /// # Errors
-    /// If there is no such code, or it does not come in this shape.
+    /// If there is no such code, it does not come in this shape, or it cannot hold bytes.
     pub fn new(name: &str, data: usize, parity: usize, rows: Option<usize>) -> Result<Self, Error> {
+        Self::with_field(name, data, parity, rows, BYTE_ORDER)
+    }
+
+    /// The same over the field with `order` elements: a power of two up to 256, or a prime below
+    /// 65536. Unless that is 256, its plans run on `u16` and not on bytes.
+    ///
+    /// # Errors
+    /// If there is no such code, or it does not come in this shape over this field.
+    pub fn with_field(
+        name: &str,
+        data: usize,
+        parity: usize,
+        rows: Option<usize>,
+        order: usize,
+    ) -> Result<Self, Error> {
         let family = Family::named(name)?;
-        let shape = family.shape(data, parity, rows)?;
-        let field = Arc::new(Field::new(BYTE_ORDER).expect("GF(256) exists"));
-        Ok(Self::from_definition(
-            family.name,
-            (family.define)(&field, shape),
-        ))
+        let definition = family.define(family.shape(data, parity, rows)?, order)?;
+        Ok(Self::from_definition(family.name(), definition))
     }
 
     fn from_definition(name: &'static str, definition: Definition) -> Self {
@@ -79,6 +102,23 @@ impl Code {
     /// The number of sub-symbols in a column, l.
     pub fn rows(&self) -> usize {
         self.definition.shape.rows
+    }
+
+    /// The number of elements in the code's field: 256 for bytes.
+    pub fn field_order(&self) -> usize {
+        self.definition.field.order()
+    }
+
+    /// The cells that a write to a data cell changes, sorted: itself, then parity cells.
+    ///
+    /// # Errors
+    /// If `cell` is not a data cell.
+    pub fn update_cells(&self, cell: Cell) -> Result<Vec<Cell>, Error> {
+        let shape = self.definition.shape;
+        let feeds = self.definition.feeds.get(self.indices(&[cell])?[0]);
+        let feeds = feeds.ok_or(Error::NotData(cell.column))?.iter();
+        let parity = feeds.map(|&(check, _)| shape.cell(shape.data_cells() + check));
+        Ok(std::iter::once(cell).chain(parity).collect())
     }
 
     /// CRC32C of the generator: check, data cell and coefficient of each term in order, as
@@ -160,6 +200,20 @@ impl Code {
             lost_cells: self.indices(lost_cells)?,
             wanted: self.indices(wanted)?,
         })
+    }
+
+    /// The code's own scheme for one lost column, split between the helpers and the newcomer so as
+    /// to send little. It may read more than [`repair_plan`](Self::repair_plan). It is not cached.
+    ///
+    /// # Errors
+    /// If the column is out of range.
+    pub fn transfer_plan(&self, column: usize) -> Result<Transfer, Error> {
+        let code = &self.definition;
+        let lost = self.column_set(&[column])?;
+        let cells: Vec<usize> = code.shape.column(column).collect();
+        let solution = planner::by_scheme(code, &lost, &cells)
+            .or_else(|| planner::plainly(code, &Loss::new(code, &lost, &[]), &cells));
+        Ok(Transfer::new(code, solution.ok_or(Error::Unrecoverable)?))
     }
 
     fn plan(&self, request: Request) -> Result<Arc<Plan>, Error> {

@@ -14,7 +14,7 @@ mod x86;
 
 use backend::Backend;
 use kernel::{Job, Lanes};
-pub use program::{MAX_TARGETS, Program, Step};
+pub use program::{MAX_TARGETS, Program, Step, common_len};
 
 /// Sets `out` to the sum of `coefficient * source` over `terms`.
 ///

@@ -12,9 +12,16 @@ pub enum Error {
     /// The code does not come in this shape. The text names the nearest shapes that it has.
     #[error("{0}")]
     Shape(String),
+    /// The code does not exist over this field, or the buffers hold something else than its
+    /// elements. The text says which.
+    #[error("{0}")]
+    Field(String),
     /// A column number is not below `data + parity`.
     #[error("the stripe has no column {0}")]
     NoSuchColumn(usize),
+    /// A parity column was given where only a data column will do.
+    #[error("column {0} holds parity, not data")]
+    NotData(usize),
     /// A cell lies outside the stripe.
     #[error("the stripe has no row {} in column {}", .0.row, .0.column)]
     NoSuchCell(Cell),

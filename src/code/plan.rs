@@ -1,29 +1,25 @@
 //! A plan: which cells to read, and the arithmetic that makes the wanted cells of them.
 
+use super::arithmetic::{Arithmetic, Element};
 use super::definition::Definition;
 use super::planner::Solution;
-use super::{Cell, Error, schedule};
-use crate::gf::Program;
+use super::{Cell, Error};
 
 /// Computes some cells of a stripe from others. One plan serves every stripe of its code.
 #[derive(Debug)]
 pub struct Plan {
     reads: Vec<Cell>,
     outputs: Vec<Cell>,
-    program: Program,
-    terms: usize,
+    arithmetic: Arithmetic,
 }
 
 impl Plan {
     pub(super) fn new(code: &Definition, solution: &Solution) -> Self {
         let cells = |cells: &[usize]| cells.iter().map(|&i| code.shape.cell(i)).collect();
-        let sums = schedule::sums(code.shape, solution);
-        let steps = schedule::steps(&sums);
         Self {
             reads: cells(&solution.reads),
             outputs: cells(&solution.wanted),
-            program: Program::new(solution.reads.len(), solution.wanted.len(), steps),
-            terms: sums.iter().map(|sum| sum.terms.len()).sum(),
+            arithmetic: Arithmetic::new(code, solution),
         }
     }
 
@@ -42,19 +38,12 @@ impl Plan {
     /// sub-symbols or the same part of each.
     ///
     /// # Errors
-    /// If the slices are too few, too many, or not all of one length.
-    pub fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) -> Result<(), Error> {
-        if self.program.run(inputs, outputs) {
-            return Ok(());
-        }
-        Err(Error::Buffers {
-            inputs: self.reads.len(),
-            outputs: self.outputs.len(),
-        })
+    /// If the slices are too few, too many, not all of one length, or not of the code's field.
+    pub fn run<T: Element>(&self, inputs: &[&[T]], outputs: &mut [&mut [T]]) -> Result<(), Error> {
+        T::run(&self.arithmetic, inputs, outputs)
     }
 
-    /// How many products the plan adds up: the measure of its time and of its memory.
     pub(super) fn terms(&self) -> usize {
-        self.terms
+        self.arithmetic.terms()
     }
 }

@@ -146,7 +146,7 @@ fn solve(
 }
 
 impl Solution {
-    fn new(
+    pub fn new(
         code: &Definition,
         wanted: Vec<usize>,
         syndromes: Vec<Vector>,
@@ -167,12 +167,16 @@ impl Solution {
         }
     }
 
+    /// The wanted cells, each given outright as a sum.
+    pub fn of_sums(code: &Definition, wanted: Vec<usize>, sums: Vec<Vector>) -> Self {
+        let weights = (0..sums.len()).map(|i| vec![(i, 1)]).collect();
+        Self::new(code, wanted, sums, weights)
+    }
+
     /// Every parity cell from the data cells.
     pub fn encoding(code: &Definition) -> Self {
-        let checks = 0..code.checks.len();
         let wanted = (code.shape.data_cells()..code.shape.cells()).collect();
-        let sources = checks.clone().map(|i| code.sources(i).to_vec()).collect();
-        let weights = checks.map(|i| vec![(i, 1)]).collect();
-        Self::new(code, wanted, sources, weights)
+        let sources = (0..code.checks.len()).map(|i| code.sources(i).to_vec());
+        Self::of_sums(code, wanted, sources.collect())
     }
 }

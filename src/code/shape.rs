@@ -52,31 +52,27 @@ impl Shape {
     }
 }
 
-/// Row numbers written as `len` digits in base `base`. Digit 0 is the most significant.
+/// One digit of a row number: `row / weight % base`.
 #[derive(Clone, Copy)]
-pub struct Digits {
+pub struct Digit {
+    pub weight: usize,
     pub base: usize,
-    pub len: usize,
 }
 
-impl Digits {
-    /// The digits that count to `rows`, a power of `base`.
-    pub fn of(rows: usize, base: usize) -> Self {
-        let len = rows.checked_ilog(base).unwrap_or(0) as usize;
-        Self { base, len }
+impl Digit {
+    /// The digits that count to `rows`, a power of `base`, the most significant first.
+    pub fn all(rows: usize, base: usize) -> Vec<Self> {
+        let places = (0..rows.checked_ilog(base).unwrap_or(0)).rev();
+        let weights = places.map(|place| base.pow(place));
+        weights.map(|weight| Self { weight, base }).collect()
     }
 
-    pub fn get(self, row: usize, position: usize) -> usize {
-        row / self.weight(position) % self.base
+    pub fn get(self, row: usize) -> usize {
+        row / self.weight % self.base
     }
 
-    /// `row` with one digit replaced by `digit` modulo the base.
-    pub fn set(self, row: usize, position: usize, digit: usize) -> usize {
-        let weight = self.weight(position);
-        row - self.get(row, position) * weight + digit % self.base * weight
-    }
-
-    fn weight(self, position: usize) -> usize {
-        self.base.pow((self.len - 1 - position) as u32)
+    /// `row` with this digit replaced by `value` modulo the base.
+    pub fn set(self, row: usize, value: usize) -> usize {
+        row - self.get(row) * self.weight + value % self.base * self.weight
     }
 }

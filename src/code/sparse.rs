@@ -40,6 +40,17 @@ pub fn combine(field: &Field, weights: &[(usize, Symbol)], vectors: &[Vector]) -
     from_dense(sum)
 }
 
+/// The columns of the matrix that has these rows and this width.
+pub fn transpose(rows: &[Vector], width: usize) -> Vec<Vector> {
+    let mut columns = vec![Vector::new(); width];
+    for (i, row) in rows.iter().enumerate() {
+        for &(j, value) in row {
+            columns[j].push((i, value));
+        }
+    }
+    columns
+}
+
 pub fn from_dense(values: impl IntoIterator<Item = Symbol>) -> Vector {
     let values = values.into_iter().enumerate();
     values.filter(|&(_, value)| value != 0).collect()

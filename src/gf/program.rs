@@ -77,14 +77,9 @@ impl Program {
     }
 
     pub fn run_on(&self, backend: Backend, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) -> bool {
-        let lengths = inputs.iter().map(|input| input.len());
-        let mut lengths = lengths.chain(outputs.iter().map(|output| output.len()));
-        let len = lengths.next().unwrap_or(0);
-        if (inputs.len(), outputs.len()) != (self.inputs, self.outputs)
-            || lengths.any(|other| other != len)
-        {
+        let Some(len) = common_len((self.inputs, self.outputs), inputs, outputs) else {
             return false;
-        }
+        };
         SCRATCH.with_borrow_mut(|Scratch { slots, temporaries }| {
             if temporaries.len() < self.temporaries {
                 temporaries.resize(self.temporaries, Tile([0; TILE_BYTES]));
@@ -102,6 +97,18 @@ impl Program {
         });
         true
     }
+}
+
+/// The length of the slices, if it is the same for all and there are `counts` of them.
+pub fn common_len<T>(
+    counts: (usize, usize),
+    inputs: &[&[T]],
+    outputs: &[&mut [T]],
+) -> Option<usize> {
+    let lengths = inputs.iter().map(|input| input.len());
+    let mut lengths = lengths.chain(outputs.iter().map(|output| output.len()));
+    let len = lengths.next().unwrap_or(0);
+    ((inputs.len(), outputs.len()) == counts && lengths.all(|other| other == len)).then_some(len)
 }
 
 /// Holds a pointer for every slot: to `len` bytes for an input or output, else to a tile.

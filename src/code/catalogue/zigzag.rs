@@ -11,22 +11,26 @@
 
 use std::sync::Arc;
 
-use super::{Family, MAX_ROWS};
+use super::{Family, MAX_ROWS, bytes_only};
 use crate::code::definition::{Definition, Scheme, whole_checks};
 use crate::code::field::{Field, Symbol};
-use crate::code::shape::{Digits, Shape};
+use crate::code::shape::{Digit, Shape};
 
 pub const ZIGZAG: Family = Family {
     name: "zigzag",
     aliases: &[],
+    summary: "least update cost, and a data column is rebuilt from 1/r of each survivor",
     rows,
+    field: bytes_only,
     define,
 };
 
 pub const RS: Family = Family {
     name: "rs",
     aliases: &["raid6", "raid-6", "reed-solomon"],
+    summary: "Reed-Solomon, which with two parities is RAID-6",
     rows: |_, _| vec![1],
+    field: bytes_only,
     define,
 };
 
@@ -40,19 +44,21 @@ fn rows(data: usize, parity: usize) -> Vec<usize> {
     counts
 }
 
-pub fn coefficient(field: &Field, parities: usize, t: usize, column: usize) -> Symbol {
+/// A matrix with a first row of ones and no zero minor over bytes: Vandermonde up to three
+/// parities, Cauchy for four. Each `point` below 252 gives another column.
+pub fn coefficient(field: &Field, parities: usize, t: usize, point: usize) -> Symbol {
     if parities <= 3 {
-        return field.exp(t * column);
+        return field.exp(t * point);
     }
-    let point = 4 + column as Symbol;
-    field.div(point, t as Symbol ^ point)
+    let element = 4 + point as Symbol;
+    field.div(element, t as Symbol ^ element)
 }
 
 fn define(field: &Arc<Field>, shape: Shape) -> Definition {
-    let digits = Digits::of(shape.rows, shape.parity);
-    let shift = |x, t, column: usize| match column % (digits.len + 1) {
+    let digits = Digit::all(shape.rows, shape.parity);
+    let shift = |x, t, column: usize| match column % (digits.len() + 1) {
         0 => x,
-        d => digits.set(x, d - 1, digits.get(x, d - 1) + t),
+        d => digits[d - 1].set(x, digits[d - 1].get(x) + t),
     };
     Definition::from_feeds(field, shape, |t, column, x| {
         let c = coefficient(field, shape.parity, t, column);
@@ -66,18 +72,17 @@ fn define(field: &Arc<Field>, shape: Shape) -> Definition {
 /// parity in the rows that those are shifted to. Each lost column needs one more coset.
 fn schemes(shape: Shape, lost: &[usize]) -> Vec<Scheme> {
     let r = shape.parity;
-    let digits = Digits::of(shape.rows, r);
+    let digits = Digit::all(shape.rows, r);
     let lost_data = lost.iter().filter(|&&column| column < shape.data);
-    let directions: Vec<usize> = lost_data.map(|column| column % (digits.len + 1)).collect();
+    let directions: Vec<usize> = lost_data
+        .map(|column| column % (digits.len() + 1))
+        .collect();
     let shared = usize::from(directions.contains(&0));
     let separates = |&u: &usize| {
-        let moved = |d| digits.get(u, d - 1) != shared;
-        (1..=digits.len).all(|d| moved(d) == directions.contains(&d))
+        let moved = |d: usize| digits[d - 1].get(u) != shared;
+        (1..=digits.len()).all(|d| moved(d) == directions.contains(&d))
     };
-    let product = |u, x| -> usize {
-        let terms = (0..digits.len).map(|i| digits.get(u, i) * digits.get(x, i));
-        terms.sum()
-    };
+    let product = |u, x| -> usize { digits.iter().map(|d| d.get(u) * d.get(x)).sum() };
     // Sets of cosets as bit masks. Up to translation each holds coset 0; all of them saves nothing.
     let mut sets: Vec<usize> = (1..(1 << r) - 1).step_by(2).collect();
     sets.retain(|set| set.count_ones() as usize >= lost.len());

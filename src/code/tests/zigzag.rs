@@ -11,8 +11,8 @@ fn encoding_matches_the_known_answers() {
         let words: Vec<&str> = line.split(' ').collect();
         let [k, r, rows] = [0, 1, 2].map(|i| words[i].parse().unwrap());
         let hex = words[3..].concat();
-        let byte = |at| vec![u8::from_str_radix(&hex[at..at + 2], 16).unwrap()];
-        let cells: Vec<Vec<u8>> = (0..hex.len()).step_by(2).map(byte).collect();
+        let byte = |at| vec![u16::from_str_radix(&hex[at..at + 2], 16).unwrap()];
+        let cells: Vec<Vec<u16>> = (0..hex.len()).step_by(2).map(byte).collect();
         let name = if rows == 1 { "rs" } else { "zigzag" };
         let code = Code::new(name, k, r, Some(rows)).unwrap();
         let stripe = Stripe::encode(&code, cells[..k * rows].to_vec());

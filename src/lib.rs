@@ -2,4 +2,6 @@
 
 mod array;
 pub mod code;
+mod fs;
 mod gf;
+mod mount;

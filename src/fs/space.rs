@@ -1,0 +1,122 @@
+//! Finding room for data and names, giving it back, and saying how much there is.
+
+use std::sync::atomic::Ordering;
+
+use super::allocator::Request;
+use super::runs::Run;
+use super::{Error, Fs, Result};
+use crate::array;
+
+/// About what a file with one name takes in the database.
+pub const FILE_RECORD_BYTES: u64 = 256;
+
+/// How far the namespace may grow into the volume's reserve. The rest is kept for deleting.
+const OVERDRAFT_BYTES: i64 = 512 << 10;
+
+/// Space in blocks, and inodes.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct StatFs {
+    pub blocks: u64,
+    pub free_blocks: u64,
+    pub inodes: u64,
+    pub free_inodes: u64,
+}
+
+impl Fs {
+    /// Never blocks on a disk. Deleted data counts as free, since a write that needs it gets it.
+    pub fn statfs(&self) -> StatFs {
+        let (space, stripe_blocks) = (self.volume.space(), self.volume.stripe_blocks());
+        let blocks = (space.used_stripes + space.free_stripes) * stripe_blocks;
+        let unstarted_blocks = space.free_stripes * stripe_blocks;
+        let reusable_blocks =
+            self.allocator.lock().free_blocks() + self.store.backlog().freeing_blocks;
+        let overdraft_left = OVERDRAFT_BYTES - self.overdraft_bytes.load(Ordering::Relaxed);
+        let free_inodes = unstarted_blocks.saturating_mul(super::BLOCK / FILE_RECORD_BYTES)
+            + overdraft_left.max(0) as u64 / FILE_RECORD_BYTES;
+        StatFs {
+            blocks,
+            free_blocks: blocks.min(unstarted_blocks + reusable_blocks),
+            inodes: self.store.totals().inodes + free_inodes,
+            free_inodes,
+        }
+    }
+
+    /// Takes blocks for the start of `request` and has `fill` write to them.
+    pub(super) fn place(
+        &self,
+        request: Request,
+        fill: impl Fn(&Run) -> array::Result<()>,
+    ) -> Result<Run> {
+        for trust_space in [true, false] {
+            let has_stripe = || trust_space && self.volume.space().free_stripes > 0;
+            let Some(run) = self.allocator.lock().take(request, has_stripe) else {
+                break;
+            };
+            let Err(cause) = fill(&run) else {
+                return Ok(run);
+            };
+            self.allocator.lock().put_back(run);
+            if !matches!(cause, array::Error::NoSpace) {
+                return Err(cause.into());
+            }
+        }
+        Err(array::Error::NoSpace.into())
+    }
+
+    /// Runs `operation`, and again if it lacked space that deleted files may hold. The caller
+    /// holds no inode's lock.
+    pub(super) fn with_room<T>(&self, mut operation: impl FnMut() -> Result<T>) -> Result<T> {
+        match operation() {
+            Err(error) if error.is_no_space() => {
+                self.reclaim()?;
+                operation()
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn reclaim(&self) -> Result<()> {
+        self.reap();
+        self.allocator.lock().trim();
+        let discarding = !self.allocator.lock().empty_stripes().is_empty();
+        if discarding || self.store.backlog().freeing_blocks > 0 || self.releasing.is_locked() {
+            self.sync()?;
+        }
+        Ok(())
+    }
+
+    /// Admits an operation that adds about `bytes` to the namespace.
+    pub(super) fn admit_growth(&self, bytes: u64) -> Result<()> {
+        self.admit()?;
+        self.with_room(|| {
+            if self.volume.space().free_stripes > 0 {
+                self.overdraft_bytes.store(0, Ordering::Relaxed);
+                return Ok(());
+            }
+            let charge =
+                |owed: i64| Some(owed + bytes as i64).filter(|sum| *sum <= OVERDRAFT_BYTES);
+            let charged =
+                self.overdraft_bytes
+                    .fetch_update(Ordering::Relaxed, Ordering::Relaxed, charge);
+            charged
+                .map(drop)
+                .map_err(|_| Error::from(array::Error::NoSpace))
+        })
+    }
+
+    /// Notes that the namespace has room for about `bytes` more.
+    pub(super) fn note_shrinkage(&self, bytes: u64) {
+        self.overdraft_bytes
+            .fetch_sub(bytes as i64, Ordering::Relaxed);
+    }
+
+    /// Says whether there were any. The caller holds `releasing`, or is alone.
+    pub(super) fn discard_empty_stripes(&self) -> Result<bool> {
+        let empty = self.allocator.lock().empty_stripes();
+        for stripes in &empty {
+            self.volume.discard(stripes.clone())?;
+            self.allocator.lock().discarded(stripes.clone());
+        }
+        Ok(!empty.is_empty())
+    }
+}

@@ -1,0 +1,161 @@
+//! The changes that go into one commit.
+
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Bound, Range};
+use std::time::Instant;
+
+use redb::ReadableTable;
+
+use crate::fs::batch::{Batch, Change};
+use crate::fs::database::TableMut;
+use crate::fs::record::{self, Key, Totals};
+use crate::fs::runs::{Run, Runs};
+use crate::fs::{Error, Ino, Result};
+
+/// What a record costs in memory beyond its bytes: its place in the tree, and two allocations.
+const OVERHEAD_BYTES: u64 = 128;
+
+/// A key with its value, or with `None` if it has been removed.
+pub type Version = (Vec<u8>, Option<Vec<u8>>);
+
+#[derive(Default)]
+pub struct Layer {
+    records: BTreeMap<Vec<u8>, Slot>,
+    /// A block may be gained and then freed, but is not gained again before the layer is durable.
+    pub gained: Runs,
+    pub freed: Runs,
+    pub reshaped: BTreeSet<Ino>,
+    /// Bounds the memory that the layer takes.
+    pub bytes: u64,
+    /// When the first change came.
+    pub since: Option<Instant>,
+}
+
+struct Slot {
+    value: Option<Vec<u8>>,
+    /// Nothing beneath this layer has the key.
+    fresh: bool,
+}
+
+impl Layer {
+    pub fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {
+        self.records.get(key).map(|slot| slot.value.as_deref())
+    }
+
+    pub fn range(&self, keys: Range<&[u8]>) -> impl Iterator<Item = Version> {
+        self.records
+            .range::<[u8], _>((Bound::Included(keys.start), Bound::Excluded(keys.end)))
+            .map(|(key, slot)| (key.clone(), slot.value.clone()))
+    }
+
+    pub fn absorb(&mut self, batch: Batch) {
+        self.since.get_or_insert_with(Instant::now);
+        for (key, change) in batch.changes {
+            self.change(key, change);
+        }
+        self.gained.extend(batch.gained);
+        self.freed.extend(batch.freed);
+        for ino in batch.reshaped {
+            self.bytes += u64::from(self.reshaped.insert(ino)) * OVERHEAD_BYTES / 4;
+        }
+    }
+
+    fn change(&mut self, key: Vec<u8>, change: Change) {
+        let (value, fresh) = match change {
+            Change::Add(value) => (Some(value), true),
+            Change::Replace(value) => (Some(value), false),
+            Change::Remove => (None, false),
+        };
+        let key_bytes = key.len() as u64 + OVERHEAD_BYTES;
+        let cost = |value: &Option<Vec<u8>>| key_bytes + value.as_ref().map_or(0, Vec::len) as u64;
+        match self.records.entry(key) {
+            Entry::Vacant(place) => {
+                self.bytes += cost(&value);
+                place.insert(Slot { value, fresh });
+            }
+            Entry::Occupied(place) if value.is_none() && place.get().fresh => {
+                self.bytes -= cost(&place.remove().value);
+            }
+            Entry::Occupied(mut place) => {
+                self.bytes = self.bytes + cost(&value) - cost(&place.get().value);
+                place.get_mut().value = value;
+            }
+        }
+    }
+
+    /// Writing a layer twice gives the same table as writing it once.
+    pub fn write_to(&self, table: &mut TableMut, totals: Totals) -> Result<()> {
+        put(table, &Key::Totals.encode(), Some(&totals.encode()))?;
+        for run in self.gained.iter() {
+            edit_owned(table, run, Runs::insert)?;
+        }
+        for run in self.freed.iter() {
+            edit_owned(table, run, Runs::remove)?;
+        }
+        self.records
+            .iter()
+            .try_for_each(|(key, slot)| put(table, key, slot.value.as_deref()))
+    }
+}
+
+fn put(table: &mut TableMut, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    match value {
+        Some(value) => table.insert(key, value),
+        None => table.remove(key),
+    }
+    .map(drop)
+    .map_err(Error::from_database)
+}
+
+/// Applies `edit` to the stored runs of owned blocks that touch `run`.
+fn edit_owned(table: &mut TableMut, run: Run, edit: fn(&mut Runs, Run)) -> Result<()> {
+    let keys = Key::Owned(run.start).onwards();
+    let mut near = Runs::default();
+    for found in table
+        .range(&keys.start[..]..&keys.end[..])
+        .map_err(Error::from_database)?
+    {
+        let (key, value) = found.map_err(Error::from_database)?;
+        let stored = record::decode_owned(key.value(), value.value())?;
+        if stored.start > run.end {
+            break;
+        }
+        near.insert(stored);
+    }
+    for old in near.iter() {
+        put(table, &Key::Owned(old.end).encode(), None)?;
+    }
+    edit(&mut near, run);
+    for (key, value) in near.iter().map(|new| record::encode_owned(&new)) {
+        put(table, &key, Some(&value))?;
+    }
+    Ok(())
+}
+
+/// Merges two sorted sequences, `upper` hiding `lower`, until `limit` keys have a value.
+pub fn overlay(
+    upper: impl Iterator<Item = Version>,
+    mut lower: impl Iterator<Item = Result<Version>>,
+    limit: usize,
+) -> Result<Vec<Version>> {
+    let mut upper = upper.peekable();
+    let mut below = None;
+    let (mut merged, mut present) = (Vec::new(), 0);
+    while present < limit {
+        if below.is_none() {
+            below = lower.next().transpose()?;
+        }
+        let above =
+            upper.next_if(|(key, _)| below.as_ref().is_none_or(|other: &Version| *key <= other.0));
+        if let Some((key, _)) = &above {
+            below.take_if(|hidden| hidden.0 == *key);
+        }
+        let Some(next) = above.or_else(|| below.take()) else {
+            break;
+        };
+        present += usize::from(next.1.is_some());
+        merged.push(next);
+    }
+    Ok(merged)
+}

@@ -1,0 +1,3 @@
+//! A pool served to the kernel.
+
+mod adapter;

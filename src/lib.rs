@@ -5,3 +5,7 @@ pub mod code;
 mod fs;
 mod gf;
 mod mount;
+mod text;
+
+#[doc(hidden)]
+pub mod cli;

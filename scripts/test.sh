@@ -1,0 +1,41 @@
+#!/usr/bin/env bash
+# Installs what the tests need, checks the style, and runs the tests.
+#
+#   scripts/test.sh [FILTER...]    with filters, runs only the tests that match
+set -euo pipefail
+cd "$(dirname "$0")/.."
+# shellcheck source=scripts/packages.sh
+source scripts/packages.sh
+
+need build-essential fuse3 shellcheck bsdutils systemd \
+    sshfs openssh-sftp-server \
+    fio libacl1-dev pkg-config git sqlite3 rsync acl attr qemu-utils dbench
+
+tools=$(target_directory)/tools
+export PATH=$PATH:$tools/bin:/usr/sbin:/sbin
+
+# need_tool CRATE VERSION: builds a test suite that is not on PATH. These wait on the filesystem,
+# so they are built without optimisation, which is several times quicker.
+need_tool() {
+    command -v "$1" >/dev/null ||
+        CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug \
+            --root "$tools" --target-dir "$tools/build" --version "$2" "$1"
+}
+need_tool pjdfstest 0.2.2
+need_tool fsx 0.3.2
+
+if (($# == 0)); then
+    if command -v rustup >/dev/null && ! { cargo fmt --version && cargo clippy --version; } &>/dev/null; then
+        rustup component add rustfmt clippy
+    fi
+    cargo fmt --check
+    shellcheck scripts/*.sh .ci/run
+    cargo clippy --locked --all-targets -- -D warnings
+fi
+
+if ((EUID == 0)); then
+    cargo test --locked -- "$@"
+else
+    cargo test --locked -- --skip as_root "$@"
+    echo "The tests with as_root in their names were left out. Run this script as root for those."
+fi

@@ -2,6 +2,7 @@
 
 mod array;
 pub mod code;
+mod disk;
 mod fs;
 mod gf;
 mod mount;

@@ -4,9 +4,6 @@ use std::ops::{Add, Range, Sub};
 
 use super::Result;
 
-/// The unit of addressing, checksums and parity updates.
-pub const BLOCK_BYTES: usize = 4096;
-
 /// The number of a data block in the array's address space.
 #[derive(Clone, Copy, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct BlockAddr(pub u64);

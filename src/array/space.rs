@@ -1,0 +1,309 @@
+//! Host space: set aside when a write is accepted, measured for `df`, and given back when freed.
+//!
+//! Data stops short of filling a host, which leaves room for metadata and the journal. In case
+//! someone else fills it, each disk also holds a reserve file that metadata can draw on.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::cache::{Batch, Cache};
+use super::commit::Ledger;
+use super::marks::mark;
+use super::{Array, BLOCK_BYTES, Class, Error, Result, Space};
+use crate::disk::journal::runs;
+use crate::disk::{Disk, Listing, Stripe, is_full};
+
+/// A sequential writer's space is set aside in ever longer runs, up to this much on each disk.
+const MAX_WINDOW_BYTES: u64 = 16 << 20;
+const MAX_HEADROOM_BYTES: u64 = 64 << 20;
+const MIN_JOURNAL_BYTES: u64 = 128 << 10;
+
+/// The run of stripes that was set aside last.
+#[derive(Default)]
+pub struct Window {
+    last: Range<u64>,
+    has_reserve_files: bool,
+}
+
+impl Array {
+    /// What one stripe takes on each disk, checksums included.
+    fn stripe_cost(&self) -> u64 {
+        let bytes = self.geometry.segments.column_bytes();
+        bytes + bytes.div_ceil(1024)
+    }
+
+    pub(super) fn measure_space(&self) {
+        let _allocating = self.allocating.lock();
+        self.measure();
+    }
+
+    fn measure(&self) {
+        let roster = self.roster();
+        let pending: Vec<_> = roster.up().into_iter().map(Disk::host_space).collect();
+        let mut hosts = BTreeMap::new();
+        for space in pending.into_iter().filter_map(|it| it.wait_unblamed().ok()) {
+            hosts.entry(space.device).or_insert((space, 0)).1 += 1;
+        }
+        let cost = self.stripe_cost();
+        let stripes = hosts.into_values().map(|(space, disks): (_, u64)| {
+            let headroom = (space.total_bytes / disks / 32)
+                .min(MAX_HEADROOM_BYTES)
+                .max(4 * cost);
+            (space.available_bytes / disks).saturating_sub(headroom) / cost
+        });
+        self.cache.lock().host_stripes = stripes.min().unwrap_or(0);
+    }
+
+    /// How many more stripes data may have set aside.
+    fn unreserved_stripes(&self, cache: &Cache) -> u64 {
+        let promised = (cache.reserved.len() + cache.filling.len() + cache.straight.len()) as u64;
+        let on_hosts =
+            cache
+                .host_stripes
+                .saturating_sub(if cache.is_unbacked { promised } else { 0 });
+        let within_limit = self.options.disk_limit_bytes.map_or(u64::MAX, |limit| {
+            let stripes = (limit - self.max_journal_bytes().min(limit)) / self.stripe_cost();
+            // One for the reserve file, and two for metadata.
+            stripes.saturating_sub(cache.map.len() + promised + 3)
+        });
+        on_hosts.min(within_limit)
+    }
+
+    pub(super) fn space_left(&self) -> Space {
+        let cache = self.cache.lock();
+        let free_stripes = self.unreserved_stripes(&cache) + cache.reserved.len() as u64;
+        Space {
+            used_stripes: cache.used_count(),
+            free_stripes,
+        }
+    }
+
+    /// Sets host space aside for a stripe, doing all that can be done to find some.
+    pub(super) fn reserve(&self, stripe: Stripe, class: Class) -> Result<()> {
+        if self.try_reserve(stripe, class, true) {
+            return Ok(());
+        }
+        mark("a write found no space at first");
+        self.commit()?;
+        self.tidy(&mut self.ledger.lock())?;
+        if self.try_reserve(stripe, class, false) {
+            return Ok(());
+        }
+        if class == Class::Metadata {
+            self.give_up_reserve();
+            if self.try_reserve(stripe, class, false) {
+                return Ok(());
+            }
+        }
+        Err(Error::NoSpace)
+    }
+
+    fn try_reserve(&self, stripe: Stripe, class: Class, reaches_ahead: bool) -> bool {
+        let mut window = self.allocating.lock();
+        self.measure();
+        let segments = self.geometry.segments;
+        let cache = self.cache.lock();
+        let length = match class {
+            Class::Metadata => 1,
+            Class::Data if reaches_ahead && window.last.end == stripe.0 => {
+                let longest = (MAX_WINDOW_BYTES / segments.column_bytes()).max(1);
+                (2 * (window.last.end - window.last.start))
+                    .clamp(1, longest)
+                    .min(self.unreserved_stripes(&cache))
+            }
+            Class::Data => self.unreserved_stripes(&cache).min(1),
+        };
+        if cache.holds_host_space(stripe) || length == 0 {
+            return cache.holds_host_space(stripe);
+        }
+        let wanted = stripe.0..(stripe.0 + length).min(segments.segment_of(stripe.0).end);
+        let run = stripe.0
+            ..stripe.0
+                + wanted
+                    .take_while(|&it| !cache.holds_host_space(Stripe(it)))
+                    .count() as u64;
+        drop(cache);
+        let roster = self.roster();
+        let pending: Vec<_> = roster.up().iter().map(|disk| disk.allocate(&run)).collect();
+        let results: Vec<_> = pending.into_iter().map(|it| it.wait()).collect();
+        if results
+            .iter()
+            .any(|result| result.as_ref().is_err_and(is_full))
+        {
+            self.release_on(&roster.up(), run.map(Stripe));
+            return false;
+        }
+        let mut cache = self.cache.lock();
+        cache.is_unbacked = results.iter().any(|result| matches!(result, Ok(false)));
+        if !cache.is_unbacked {
+            cache.host_stripes = cache.host_stripes.saturating_sub(run.end - run.start);
+        }
+        cache.reserved.extend(run.clone().map(Stripe));
+        if class == Class::Data {
+            window.last = run;
+        }
+        true
+    }
+
+    /// Gives back the host space of those of these stripes, in order, that nothing uses.
+    pub(super) fn release(&self, stripes: impl Iterator<Item = Stripe>) {
+        let _allocating = self.allocating.lock();
+        self.release_on(&self.roster().up(), stripes);
+        self.measure();
+    }
+
+    /// The caller holds `allocating`.
+    fn release_on(&self, disks: &[&Disk], stripes: impl Iterator<Item = Stripe>) {
+        let segments = self.geometry.segments;
+        let cache = self.cache.lock();
+        let unused: Vec<Stripe> = stripes
+            .filter(|&stripe| !cache.holds_host_space(stripe))
+            .collect();
+        let mut holes = Vec::new();
+        for group in unused.chunk_by(|a, b| segments.segment_of(a.0) == segments.segment_of(b.0)) {
+            let segment = segments.segment_of(group[0].0);
+            if segment
+                .clone()
+                .any(|stripe| cache.holds_host_space(Stripe(stripe)))
+            {
+                holes.extend(runs(group.iter().copied(), u64::MAX));
+            } else {
+                holes.push(segment);
+            }
+        }
+        drop(cache);
+        for hole in holes {
+            let pending: Vec<_> = disks.iter().map(|disk| disk.release(&hole)).collect();
+            pending.into_iter().for_each(|it| drop(it.wait()));
+        }
+    }
+
+    /// Gives back all that a disk holds for unused stripes: a crash or an absence leaves some.
+    pub(super) fn trim(&self, disk: &Disk, listing: &Listing) {
+        let _allocating = self.allocating.lock();
+        let segments = self.geometry.segments;
+        for first in segments.listed(listing) {
+            self.release_on(&[disk], segments.segment_of(first).map(Stripe));
+        }
+    }
+
+    fn min_journal_bytes(&self) -> u64 {
+        Batch::default()
+            .journal_bytes(2, &self.geometry)
+            .next_power_of_two()
+            .max(MIN_JOURNAL_BYTES)
+    }
+
+    fn max_journal_bytes(&self) -> u64 {
+        let for_cache = (self.limits.staged * BLOCK_BYTES) as u64;
+        let for_disk = self
+            .options
+            .disk_limit_bytes
+            .map_or(u64::MAX, |limit| limit / 16);
+        for_cache.min(for_disk).max(self.min_journal_bytes())
+    }
+
+    /// Says whether every journal now has room for this many bytes.
+    pub(super) fn grow_journals(&self, bytes: u64) -> bool {
+        if bytes > self.max_journal_bytes() {
+            return false;
+        }
+        let roster = self.roster();
+        let small = roster
+            .up()
+            .into_iter()
+            .filter(|disk| disk.journal_capacity() < bytes);
+        let size = bytes
+            .next_power_of_two()
+            .clamp(self.min_journal_bytes(), self.max_journal_bytes());
+        let waits: Vec<_> = small.map(|disk| disk.grow_journal(size)).collect();
+        waits
+            .into_iter()
+            .filter_map(|wait| wait().err())
+            .filter(is_full)
+            .count()
+            == 0
+    }
+
+    /// Lets the open batch grow, if the journals can.
+    pub(super) fn grow_journal_room(&self) -> bool {
+        let _allocating = self.allocating.lock();
+        let room = (2 * self.cache.lock().journal_room).max(self.min_journal_bytes());
+        let has_grown = self.grow_journals(room);
+        if has_grown {
+            self.cache.lock().journal_room = room;
+        }
+        has_grown
+    }
+
+    /// Gives a disk that has just been seated its journal and its reserve.
+    pub(super) fn furnish(&self, disks: &[&Disk]) {
+        let mut window = self.allocating.lock();
+        let size = self.cache.lock().journal_room.max(self.min_journal_bytes());
+        let waits: Vec<_> = disks.iter().map(|disk| disk.grow_journal(size)).collect();
+        waits.into_iter().for_each(|wait| drop(wait()));
+        self.cache.lock().journal_room = size;
+        window.has_reserve_files = false;
+    }
+
+    fn set_reserve_files(&self, window: &mut Window, bytes: u64) {
+        let roster = self.roster();
+        let pending: Vec<_> = roster
+            .up()
+            .iter()
+            .map(|disk| disk.hold_reserve(bytes))
+            .collect();
+        let failures = pending.into_iter().filter_map(|it| it.wait().err()).count();
+        window.has_reserve_files = bytes > 0 && failures == 0;
+    }
+
+    pub(super) fn give_up_reserve(&self) {
+        mark("the reserve was given up");
+        self.set_reserve_files(&mut self.allocating.lock(), 0);
+    }
+
+    /// Whether `tidy` has anything to do.
+    pub(super) fn is_untidy(&self) -> bool {
+        let has_reserve_files = self.allocating.lock().has_reserve_files;
+        let is_grown = self
+            .roster()
+            .up()
+            .iter()
+            .any(|disk| disk.journal_capacity() > self.min_journal_bytes());
+        let cache = self.cache.lock();
+        is_grown || !cache.reserved.is_empty() || (!has_reserve_files && cache.host_stripes > 0)
+    }
+
+    /// Gives back the space that was only held in readiness, and makes the reserve whole.
+    pub(super) fn tidy(&self, ledger: &mut Ledger) -> Result<()> {
+        if ledger.needs_checkpoint || ledger.commits_since_checkpoint > 0 {
+            self.write_checkpoint(ledger)?;
+        }
+        let roster = self.roster();
+        self.check_writable(&roster)?;
+        let mut window = self.allocating.lock();
+        let mut cache = self.cache.lock();
+        let reserved = std::mem::take(&mut cache.reserved);
+        let size = self.min_journal_bytes();
+        let shrinks = cache.sealed.is_none() && cache.open.journal_bytes(0, &self.geometry) <= size;
+        if shrinks {
+            cache.journal_room = size;
+        }
+        drop(cache);
+        self.release_on(&roster.up(), reserved.into_iter());
+        if shrinks {
+            let pending: Vec<_> = roster
+                .up()
+                .iter()
+                .map(|disk| disk.shrink_journal(size))
+                .collect();
+            pending.into_iter().for_each(|it| drop(it.wait()));
+        }
+        self.measure();
+        if !window.has_reserve_files && self.cache.lock().host_stripes > 0 {
+            self.set_reserve_files(&mut window, self.stripe_cost() + (64 << 10));
+            self.measure();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,211 @@
+//! A disk's label, map and journal files: where the next write goes in each, and writing it.
+//!
+//! Each function starts a call and returns at once, so that all disks can work side by side.
+//! What it returns waits for the call, and books the result.
+
+use std::io::{self, IoSlice};
+use std::sync::Arc;
+
+use super::journal::{self, Manifest, Record};
+use super::label::{self, Label, PoolState};
+use super::{BLOCK_BYTES, Block, CommitNo, Disk, FileId, Pending, Presence, map, port, read_file};
+
+pub(super) struct Books {
+    /// The copy that holds the newer label.
+    label_copy: usize,
+    /// Zero if the map must be written anew.
+    map_end: u64,
+    journal_end: u64,
+    pub(super) journal_capacity: u64,
+}
+
+impl Books {
+    pub(super) fn new(label_copy: usize) -> Self {
+        Self {
+            label_copy,
+            map_end: 0,
+            journal_end: 0,
+            journal_capacity: 0,
+        }
+    }
+}
+
+/// A manifest, encoded once for all the disks.
+#[derive(Clone)]
+pub struct JournalHead {
+    blocks: Arc<[Block]>,
+    bytes: usize,
+}
+
+impl JournalHead {
+    pub fn new(manifest: &Manifest, key: u64) -> Self {
+        let bytes = manifest.encode(key);
+        Self {
+            blocks: Block::copy_of(&bytes).into(),
+            bytes: bytes.len(),
+        }
+    }
+
+    pub fn record_bytes(&self, payload_blocks: usize) -> u64 {
+        (self.bytes + payload_blocks * BLOCK_BYTES) as u64
+    }
+}
+
+impl Disk {
+    /// `complete` is the commit up to which this disk has every change.
+    pub fn write_label(
+        &self,
+        pool: &PoolState,
+        complete: CommitNo,
+    ) -> impl FnOnce() -> io::Result<()> + use<'_> {
+        let (slot, disk_id) = (self.identity.slot, self.identity.disk_id);
+        let label = Label {
+            slot,
+            disk_id,
+            complete,
+            pool: pool.clone(),
+        };
+        let copy = 1 - self.books.lock().label_copy;
+        let pending = self.port.submit(move |drive| label.write(drive, copy));
+        move || {
+            self.port.counters.count_write(pending.wait()?);
+            self.books.lock().label_copy = copy;
+            Ok(())
+        }
+    }
+
+    /// After a reconnection, a write that was given up on may have landed after all.
+    pub fn found_label_in(&self, copy: usize) {
+        let mut books = self.books.lock();
+        (books.label_copy, books.map_end) = (copy, 0);
+    }
+
+    /// Removes every file but the map, which is what still marks the directory as this pool's, and
+    /// takes the lock on an empty label.
+    pub fn wipe(&self) -> Pending<'_, ()> {
+        self.port.submit(|drive| {
+            let files = drive.list()?.files.into_iter().map(|(file, _)| file);
+            files
+                .filter(|file| *file != FileId::Map)
+                .try_for_each(|file| drive.remove(file))?;
+            drive.truncate(FileId::Label, 0)?;
+            drive.allocate(FileId::Label, 0..label::FILE_BYTES)?;
+            drive.lock()
+        })
+    }
+
+    /// Undoes the formatting of a disk that never became part of a pool.
+    pub fn erase(&self) {
+        let erasing = self.port.submit(|drive| {
+            drive
+                .list()?
+                .files
+                .into_iter()
+                .try_for_each(|(file, _)| drive.remove(file))
+        });
+        drop(erasing.wait());
+        self.port.close();
+    }
+
+    pub fn map_end(&self) -> u64 {
+        self.books.lock().map_end
+    }
+
+    pub fn set_map_end(&self, end: u64) {
+        self.books.lock().map_end = end;
+    }
+
+    pub fn write_map(
+        &self,
+        offset: u64,
+        checkpoint: CommitNo,
+        runs: &[map::Run],
+    ) -> impl FnOnce() -> io::Result<()> + use<'_> {
+        let record = map::encode(self.identity.pool_id, offset, checkpoint, runs);
+        let bytes = record.len();
+        let pending = self
+            .port
+            .submit(move |drive| map::write(drive, offset, &record));
+        move || {
+            pending.wait()?;
+            self.port.counters.count_write(bytes);
+            self.set_map_end(offset + bytes as u64);
+            Ok(())
+        }
+    }
+
+    /// A process that was killed may have left writes that read back and are not yet durable.
+    pub fn sync_books(&self) -> Pending<'_, ()> {
+        let files = [FileId::Label, FileId::Map, FileId::Journal];
+        self.port
+            .submit(move |drive| files.into_iter().try_for_each(|it| port::sync(drive, it)))
+    }
+
+    /// A journal that cannot be read fails its disk.
+    pub fn read_journal(&self, key: u64) -> impl FnOnce() -> Vec<Record> {
+        let slot = self.identity.slot;
+        let pending = self.port.submit(move |drive| {
+            Ok(journal::scan(
+                &read_file(drive, FileId::Journal)?,
+                key,
+                slot,
+            ))
+        });
+        move || {
+            // Its records may yet be needed, so nothing must be appended over them.
+            let (records, end) = pending.wait().unwrap_or_default();
+            self.books.lock().journal_end = end.next_multiple_of(BLOCK_BYTES as u64);
+            records
+        }
+    }
+
+    pub fn journal_end(&self) -> u64 {
+        self.books.lock().journal_end
+    }
+
+    /// Only once a checkpoint has voided every record.
+    pub fn rewind_journal(&self) {
+        self.books.lock().journal_end = 0;
+    }
+
+    /// Appends and syncs the record, if there is one, and then checks the disk by its path.
+    pub fn commit(
+        &self,
+        record: Option<(JournalHead, Vec<Block>)>,
+    ) -> impl FnOnce() -> io::Result<()> {
+        let offset = self.journal_end();
+        let bytes = record
+            .as_ref()
+            .map_or(0, |(head, payload)| head.record_bytes(payload.len()));
+        let pending = self
+            .port
+            .submit(move |drive| -> io::Result<(Presence, u64)> {
+                let Some((head, payload)) = record else {
+                    return Ok((drive.presence()?, 1));
+                };
+                let lengths = (0..head.bytes)
+                    .step_by(BLOCK_BYTES)
+                    .map(|at| (head.bytes - at).min(BLOCK_BYTES));
+                let head = head
+                    .blocks
+                    .iter()
+                    .zip(lengths)
+                    .map(|(block, bytes)| &block[..bytes]);
+                let slices = head
+                    .chain(payload.iter().map(|block| &block[..]))
+                    .map(IoSlice::new);
+                drive.write(FileId::Journal, offset, &slices.collect::<Vec<_>>())?;
+                port::sync(drive, FileId::Journal)?;
+                Ok((drive.presence()?, drive.sector_bytes()))
+            });
+        move || {
+            let (presence, sector_bytes) = pending.wait()?;
+            self.port.accept(presence);
+            if bytes > 0 {
+                self.port.counters.count_write(bytes as usize);
+                self.books.lock().journal_end = (offset + bytes).next_multiple_of(sector_bytes);
+            }
+            Ok(())
+        }
+    }
+}

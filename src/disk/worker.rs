@@ -1,0 +1,147 @@
+//! Threads that make blocking calls, so that their caller can give up on one that hangs.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+const MAX_THREADS: usize = 8;
+/// An idle thread ends after this long.
+const LINGER: Duration = Duration::from_secs(10);
+/// How often a waiter looks up to see whether it should give up.
+pub const PATIENCE: Duration = Duration::from_millis(100);
+
+type Job = Box<dyn FnOnce() + Send>;
+
+#[derive(Default)]
+struct Queue {
+    jobs: VecDeque<Job>,
+    threads: usize,
+    idle: usize,
+    is_closed: bool,
+}
+
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    has_jobs: Condvar,
+}
+
+/// Starts threads as they are needed, up to a bound.
+pub struct Workers(Option<Arc<Shared>>);
+
+enum State<T> {
+    Queued,
+    Started(Instant),
+    Done(T),
+}
+
+/// The result of a call that may still be running.
+pub struct Ticket<T>(Arc<(Mutex<State<T>>, Condvar)>);
+
+impl Workers {
+    /// With `inline`, jobs run at once on the caller's thread.
+    pub fn new(inline: bool) -> Self {
+        Self((!inline).then(Arc::default))
+    }
+
+    /// Runs one job on a thread of its own.
+    pub fn once<T: Send + 'static>(
+        inline: bool,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> Ticket<T> {
+        Self::new(inline).submit(job)
+    }
+
+    pub fn submit<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> Ticket<T> {
+        let Some(shared) = &self.0 else {
+            return Ticket::done(job());
+        };
+        let cell = Arc::new((Mutex::new(State::Queued), Condvar::new()));
+        let ticket = Ticket(cell.clone());
+        let mut queue = shared.queue.lock();
+        queue.jobs.push_back(Box::new(move || {
+            *cell.0.lock() = State::Started(Instant::now());
+            let result = job();
+            *cell.0.lock() = State::Done(result);
+            cell.1.notify_one();
+        }));
+        if queue.jobs.len() > queue.idle && queue.threads < MAX_THREADS {
+            let for_thread = shared.clone();
+            let builder = std::thread::Builder::new().name("zigzagfs-disk".into());
+            match builder.spawn(move || for_thread.work()) {
+                Ok(_) => queue.threads += 1,
+                // With no thread to be had, the work matters more than its deadline.
+                Err(_) if queue.threads == 0 => {
+                    let jobs = std::mem::take(&mut queue.jobs);
+                    drop(queue);
+                    jobs.into_iter().for_each(|job| job());
+                    return ticket;
+                }
+                Err(_) => {}
+            }
+        }
+        drop(queue);
+        shared.has_jobs.notify_one();
+        ticket
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        if let Some(shared) = &self.0 {
+            shared.queue.lock().is_closed = true;
+            shared.has_jobs.notify_all();
+        }
+    }
+}
+
+impl Shared {
+    fn work(&self) {
+        let mut queue = self.queue.lock();
+        loop {
+            if let Some(job) = queue.jobs.pop_front() {
+                parking_lot::MutexGuard::unlocked(&mut queue, job);
+                continue;
+            }
+            queue.idle += 1;
+            let is_over = queue.is_closed || self.has_jobs.wait_for(&mut queue, LINGER).timed_out();
+            queue.idle -= 1;
+            if is_over && queue.jobs.is_empty() {
+                queue.threads -= 1;
+                return;
+            }
+        }
+    }
+}
+
+pub fn timed_out(deadline: Duration) -> io::Error {
+    io::Error::new(
+        io::ErrorKind::TimedOut,
+        format!("no answer in {deadline:?}"),
+    )
+}
+
+impl<T> Ticket<T> {
+    pub fn done(value: T) -> Self {
+        Self(Arc::new((Mutex::new(State::Done(value)), Condvar::new())))
+    }
+
+    /// Waits until the call ends, has run for `deadline`, or is no longer `wanted`.
+    pub fn wait(self, deadline: Duration, wanted: impl Fn() -> bool) -> Option<T> {
+        let (state, changed) = &*self.0;
+        let mut state = state.lock();
+        loop {
+            match std::mem::replace(&mut *state, State::Queued) {
+                State::Done(value) => return Some(value),
+                State::Started(at) if at.elapsed() > deadline => return None,
+                unfinished => *state = unfinished,
+            }
+            if changed.wait_for(&mut state, PATIENCE).timed_out() && !wanted() {
+                return None;
+            }
+        }
+    }
+}

@@ -83,7 +83,7 @@ impl Fs {
         let parts = [&owned, &freeing, &free, &unused];
         let all: Runs = parts.iter().flat_map(|part| part.iter()).collect();
         ensure!(
-            all.blocks() == parts.iter().map(|part| part.blocks()).sum(),
+            all.blocks() == parts.iter().map(|part| part.blocks()).sum::<u64>(),
             "a block is both free and in use"
         );
         let stripe_blocks = self.volume.stripe_blocks();
@@ -208,7 +208,7 @@ impl Parts {
             "{inode:?} has the wrong target"
         );
         ensure!(
-            inode.blocks == self.extents.iter().map(Extent::blocks).sum(),
+            inode.blocks == self.extents.iter().map(Extent::blocks).sum::<u64>(),
             "{inode:?} miscounts its blocks"
         );
         ensure!(

@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use super::runs::Runs;
 use super::{BLOCK, Fs, Ino, Result};
 use crate::array;
 
@@ -75,7 +76,7 @@ impl Fs {
     }
 
     /// Gives `freed` to the allocator, and empty stripes to the volume. Says whether there were any.
-    fn release(&self, freed: impl FnOnce() -> Vec<super::runs::Runs>) -> Result<bool> {
+    fn release(&self, freed: impl FnOnce() -> Vec<Runs>) -> Result<bool> {
         let _releasing = self.releasing.lock();
         for runs in freed() {
             let mut allocator = self.allocator.lock();

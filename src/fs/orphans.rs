@@ -80,6 +80,12 @@ impl Fs {
         }
     }
 
+    /// Whether some file without a name still has its space.
+    pub fn has_orphans(&self) -> bool {
+        let holds = self.holds.lock();
+        !holds.lingering.is_empty() || !holds.doomed.is_empty()
+    }
+
     /// Takes one name from `inode`, and saves it. Once the batch is applied and the locks are
     /// dropped, the caller passes the inode to [`Self::after_unlink`].
     pub(super) fn drop_link(batch: &mut Batch, inode: &mut Inode) {

@@ -24,7 +24,7 @@ const FILE: BlockAddr = BlockAddr(1);
 const REGION_BLOCKS: u64 = 1 << 26;
 const LENGTH_MAX: u64 = (REGION_BLOCKS - FILE.0) * BLOCK;
 
-pub type Block = [u8; BLOCK_BYTES];
+type Block = [u8; BLOCK_BYTES];
 
 /// The first address above the region.
 pub fn data_start(stripe_blocks: u64) -> BlockAddr {

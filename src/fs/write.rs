@@ -14,7 +14,7 @@ use super::error::require;
 use super::extents::{Piece, Window};
 use super::inode::SIZE_MAX;
 use super::read::blocks_around;
-use super::region::Block;
+use super::runs::Run;
 use super::{BLOCK, Fallocate, Fs, Ino, Inode, Result};
 use crate::array::{self, BLOCK_BYTES, Class};
 
@@ -120,7 +120,7 @@ impl Fs {
 
     /// Writes leading blocks of `data` from the file's block `first` on, and says how many.
     fn write_blocks(&self, ino: Ino, window: &mut Window, first: u64, data: &[u8]) -> Result<u64> {
-        let fill = |run: &super::runs::Run| {
+        let fill = |run: &Run| {
             let bytes = ((run.end - run.start) * BLOCK) as usize;
             self.volume.write(run.start, &data[..bytes], Class::Data)
         };
@@ -161,7 +161,7 @@ impl Fs {
             return Ok(());
         }
         for extent in self.store.written(inode, blocks_around(&bytes))? {
-            let mut block: Block = [0; BLOCK_BYTES];
+            let mut block = [0; BLOCK_BYTES];
             self.volume.read(extent.at, &mut block)?;
             let part =
                 &mut block[(bytes.start % BLOCK) as usize..][..(bytes.end - bytes.start) as usize];

@@ -1,0 +1,438 @@
+//! Each FUSE request, as a call of the filesystem and a reply.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use fuser::*;
+
+use super::convert::{self, Caller, answer, attr, errno, new_node, reply_xattr, timestamp};
+use super::{Adapter, COPY_BYTES_MAX, GENERATION, TTL};
+use crate::array::BLOCK_BYTES;
+use crate::fs::{self, Changes, Ino, Kind, NewNode};
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        self.negotiate(config)
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
+            // Inode 0 is a miss that the kernel may remember.
+            Err(error) if error.errno() == libc::ENOENT => {
+                reply.entry(&TTL, &convert::bare_attr(Ino(0), Kind::File), GENERATION);
+            }
+            found => self.reply_entry(reply, found),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        self.fs.forget(Ino(ino.0), count);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        answer!(reply, self.fs.getattr(Ino(ino.0)), |inode| reply
+            .attr(&TTL, &attr(&inode)));
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        answer!(reply, self.fs.getattr(Ino(ino.0)), |inode| {
+            reply.statx(
+                &TTL,
+                &StatxAttr {
+                    btime: Some(inode.btime.into()),
+                    ..attr(&inode).into()
+                },
+            );
+        });
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _ctime: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _crtime: Option<SystemTime>,
+        _chgtime: Option<SystemTime>,
+        _bkuptime: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_privileges: bool,
+        reply: ReplyAttr,
+    ) {
+        let now = SystemTime::now();
+        let (atime, mtime) = (timestamp(atime, now), timestamp(mtime, now));
+        let mut changes = Changes {
+            permissions: mode,
+            uid,
+            gid,
+            size,
+            atime,
+            mtime,
+            drop_privileges,
+        };
+        // An empty request is all that is left of the kernel's wish to clear these bits, as for
+        // chown(-1, -1), fallocate and copy_file_range.
+        changes.drop_privileges |= changes == Changes::default();
+        answer!(reply, self.fs.setattr(Ino(ino.0), &changes), |inode| reply
+            .attr(&TTL, &attr(&inode)));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply
+            .data(&target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        rdev: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(
+            parent,
+            name,
+            new_node(mode, umask, owner).map(|node| NewNode { rdev, ..node }),
+            reply,
+        );
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(
+            parent,
+            name,
+            new_node(libc::S_IFDIR | mode, umask, owner),
+            reply,
+        );
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let target = target.as_os_str().as_bytes();
+        self.make(
+            parent,
+            name,
+            new_node(libc::S_IFLNK, 0, owner).map(|node| NewNode { target, ..node }),
+            reply,
+        );
+    }
+
+    /// Sends the kernel to `mknod`, which unlike this is not followed by a release.
+    fn create(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: &OsStr,
+        _: u32,
+        _: u32,
+        _: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let node = new_node(libc::S_IFREG | mode, umask, owner);
+        answer!(
+            reply,
+            node.and_then(|node| self.fs.create_unnamed(Ino(parent.0), &node)),
+            |inode| {
+                reply.created(
+                    &TTL,
+                    &attr(&inode),
+                    GENERATION,
+                    FileHandle(0),
+                    FopenFlags::FOPEN_KEEP_CACHE,
+                );
+            }
+        );
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.reply_entry(
+            reply,
+            self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()),
+        );
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.fs.unlink(Ino(parent.0), name.as_bytes()));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.fs.rmdir(Ino(parent.0), name.as_bytes()));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to) = (
+            (Ino(parent.0), name.as_bytes()),
+            (Ino(new_parent.0), new_name.as_bytes()),
+        );
+        answer!(
+            reply,
+            convert::rename(flags).and_then(|how| self.fs.rename(from, to, how))
+        );
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.reply_open(reply, InitFlags::FUSE_NO_OPEN_SUPPORT);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.reply_open(reply, InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+    }
+
+    /// Closing has nothing to do, and after ENOSYS the kernel stops asking.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        self.reply_read(Ino(ino.0), offset, size, reply);
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        answer!(
+            reply,
+            self.write_data(Ino(ino.0), offset, data, flags),
+            |count| reply.written(count as u32)
+        );
+    }
+
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        answer!(
+            reply,
+            if data_only {
+                self.fs.fdatasync(Ino(ino.0))
+            } else {
+                self.fs.fsync()
+            }
+        );
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(reply, self.fs.fsync());
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        answer!(reply, self.fs.sync());
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        answer!(reply, self.list(Ino(ino.0), after, &mut reply));
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        answer!(
+            reply,
+            self.list_with_attributes(Ino(ino.0), after, &mut reply)
+        );
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let fs::StatFs {
+            blocks,
+            free_blocks,
+            inodes,
+            free_inodes,
+        } = self.fs.statfs();
+        let (block_bytes, name_max) = (BLOCK_BYTES as u32, fs::NAME_MAX as u32);
+        reply.statfs(
+            blocks,
+            free_blocks,
+            free_blocks,
+            inodes,
+            free_inodes,
+            block_bytes,
+            name_max,
+            block_bytes,
+        );
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        answer!(
+            reply,
+            self.set_xattr(Caller(request), Ino(ino.0), name.as_bytes(), value, flags)
+        );
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        answer!(
+            reply,
+            self.fs.get_xattr(Ino(ino.0), name.as_bytes()),
+            |value| reply_xattr(reply, size, &value)
+        );
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        answer!(reply, self.fs.list_xattrs(Ino(ino.0)), |mut names| {
+            names.retain(|name| !name.starts_with(b"trusted.") || Caller(request).is_root());
+            names.iter_mut().for_each(|name| name.push(0));
+            reply_xattr(reply, size, &names.concat());
+        });
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let bytes = offset..offset.saturating_add(length);
+        let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        let allocate = || {
+            self.fs.fallocate(
+                Ino(ino.0),
+                bytes.clone(),
+                convert::fallocate(mode)?,
+                keep_size,
+            )
+        };
+        answer!(reply, self.patiently(allocate));
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        self.page_cache
+            .seek(&self.fs, Ino(ino.0), offset, whence, reply);
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        source_offset: u64,
+        target: INodeNo,
+        _: FileHandle,
+        target_offset: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let (from, to) = (
+            (Ino(source.0), source_offset),
+            (Ino(target.0), target_offset),
+        );
+        let copied = self.patiently(|| self.fs.copy_range(from, to, length.min(COPY_BYTES_MAX)));
+        answer!(reply, copied, |count| reply.written(count as u32));
+    }
+}

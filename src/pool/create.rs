@@ -1,0 +1,196 @@
+//! Makes a pool, or a pool file for disks that already hold one. A refusal changes nothing.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use rustix::process::{getegid, geteuid};
+
+use super::file::{self, PoolFile};
+use super::{DiskState, Error, ErrorKind, Health, Result, Shape, paths};
+use crate::array::{Array, DiskReport, Format, Options, Report};
+use crate::fs::Fs;
+
+/// Formats `disks`, and writes a pool file that names them.
+pub fn from_disks(path: &Path, disks: &[impl AsRef<Path>], shape: &Shape) -> Result<Format> {
+    let path = vacant(path, "give no disks to format the ones that it names")?;
+    let disks = all_absolute(disks)?;
+    let format = shape.format(disks.len())?;
+    with_new_file(&path, &disks, &format, |file| format_disks(file, &format))?;
+    Ok(format)
+}
+
+/// Formats the disks that a pool file names. `shape` settles what the file leaves open.
+pub fn from_file(path: &Path, shape: &Shape) -> Result<Format> {
+    let mut file = PoolFile::load(path)?;
+    file.shape = file.shape.or(shape);
+    let format = file.format()?;
+    if let Some((key, value)) = shape.contradiction(&format) {
+        return Err(Error::invalid(format!(
+            "{:?} says {key} = {value}; change it there, not on the command line",
+            file.path
+        )));
+    }
+    file.check_apart(&[])?;
+    format_disks(&file, &format)?;
+    Ok(format)
+}
+
+/// Writes a pool file from the labels on `disks`, and tells what it names.
+pub fn import(path: &Path, disks: &[impl AsRef<Path>]) -> Result<Report> {
+    let path = vacant(path, "import writes a new one, so choose another name")?;
+    let given = all_absolute(disks)?;
+    let places: Vec<_> = given.iter().map(|disk| ("disk", &**disk)).collect();
+    paths::check_apart(&places)?;
+    let options = Options::default();
+    let labels = Array::inspect(&given, &options)?;
+    let holds_a_disk = |disk: &DiskReport| {
+        use DiskState::*;
+        matches!(disk.state, Online | Rebuilding | Stale) && given.contains(&disk.path)
+    };
+    let found: Vec<_> = labels.disks.iter().map(holds_a_disk).collect();
+    let is_member = |path: &&PathBuf| {
+        let mut members = labels.disks.iter().filter(|disk| holds_a_disk(disk));
+        members.any(|disk| disk.path == **path)
+    };
+    if let Some(stray) = given.iter().find(|path| !is_member(path)) {
+        let why = format!("{stray:?} holds no disk of this pool, or a second copy of one");
+        return Err(Error::invalid(why));
+    }
+    if labels.health == Health::Failed {
+        let (needed, all) = (labels.format.data, labels.disks.len());
+        let online = |disk: &&DiskReport| disk.state == DiskState::Online;
+        let usable = labels.disks.iter().filter(online).count();
+        let why = format!("{needed} of this pool's {all} disks are needed; {usable} are usable");
+        return Err(Error::new(ErrorKind::Lost, why));
+    }
+    let disks = place_absentees(&labels, &found, &recorded_paths(&given, &labels)?);
+    with_new_file(&path, &disks, &labels.format, |file| {
+        Ok(Array::inspect(&file.disks, &options)?)
+    })
+}
+
+/// Where each slot was when the labels were written, which a label tells of the other slots.
+fn recorded_paths(given: &[PathBuf], labels: &Report) -> Result<Vec<PathBuf>> {
+    let mut recorded: Vec<_> = labels.disks.iter().map(|disk| disk.path.clone()).collect();
+    for witness in given.chunks(1).take(2) {
+        let view = Array::inspect(witness, &Options::default())?;
+        for (slot, disk) in view.disks.into_iter().enumerate() {
+            if given.contains(&labels.disks[slot].path) && labels.disks[slot].path != witness[0] {
+                recorded[slot] = disk.path;
+            }
+        }
+    }
+    Ok(recorded)
+}
+
+/// A path for every slot. A disk that was not given is expected to have moved with its neighbours:
+/// the file for a copy of a pool must not name disks of the original.
+fn place_absentees(labels: &Report, found: &[bool], recorded: &[PathBuf]) -> Vec<PathBuf> {
+    let slots = 0..found.len();
+    let now = |slot: usize| &labels.disks[slot].path;
+    let moved_along = |old: &PathBuf| {
+        let mut present = slots.clone().filter(|&slot| found[slot]);
+        let neighbour = present.find(|&slot| recorded[slot].parent() == old.parent());
+        match (neighbour, old.file_name()) {
+            (Some(slot), Some(name)) => now(slot).with_file_name(name),
+            _ => old.clone(),
+        }
+    };
+    let expected: Vec<_> = recorded.iter().map(moved_along).collect();
+    let mut disks: Vec<_> = slots.clone().map(|slot| now(slot).clone()).collect();
+    let mut taken: Vec<_> = slots.clone().filter(|&s| found[s]).map(now).collect();
+    for slot in slots.clone().filter(|&slot| !found[slot]) {
+        // Where disks have swapped places, a slot's own path may be taken.
+        let mut choices = std::iter::once(&expected[slot]).chain(&expected);
+        let free = choices.find(|path| !taken.contains(path));
+        let path = free.unwrap_or(&expected[slot]);
+        disks[slot] = path.clone();
+        taken.push(path);
+    }
+    disks
+}
+
+fn all_absolute(disks: &[impl AsRef<Path>]) -> Result<Vec<PathBuf>> {
+    let absolute = |disk: &_| paths::absolute(AsRef::as_ref(disk));
+    disks.iter().map(absolute).collect()
+}
+
+/// Locates a pool file that is to be written.
+fn vacant(path: &Path, advice: &str) -> Result<PathBuf> {
+    let path = PoolFile::locate(path)?;
+    match fs::symlink_metadata(&path) {
+        Ok(found) if found.is_dir() => Err(Error::invalid(format!(
+            "{path:?} is a directory; name the pool file first, then the disks"
+        ))),
+        Ok(_) => Err(Error::invalid(format!("{path:?} already exists; {advice}"))),
+        Err(_) => Ok(path),
+    }
+}
+
+/// Writes a pool file and calls `then`. If either fails, no trace of the file is left.
+fn with_new_file<T>(
+    path: &Path,
+    disks: &[PathBuf],
+    format: &Format,
+    then: impl FnOnce(&PoolFile) -> Result<T>,
+) -> Result<T> {
+    let text = file::draft(path, disks, format)?;
+    let file = PoolFile::parse(path, &text)?;
+    file.check_apart(&[])?;
+    let new_directories = absent_ancestors(file.directory());
+    let outcome = make_directories(&new_directories)
+        .map_err(|cause| Error::io(format!("make {:?}", file.directory()), cause))
+        .and_then(|()| file.write_new(&text))
+        .and_then(|()| then(&file).inspect_err(|_| drop(fs::remove_file(path))));
+    if outcome.is_err() {
+        remove_directories(&new_directories);
+    }
+    outcome
+}
+
+/// The directories that making `path` would create, deepest first.
+fn absent_ancestors(path: &Path) -> Vec<&Path> {
+    let absent = |path: &&Path| fs::symlink_metadata(path).is_err();
+    path.ancestors().take_while(absent).collect()
+}
+
+fn make_directories(deepest_first: &[&Path]) -> io::Result<()> {
+    for directory in deepest_first.iter().rev() {
+        fs::create_dir(directory)?;
+        File::open(directory.parent().unwrap_or(directory))?.sync_all()?;
+    }
+    Ok(())
+}
+
+/// Removes those that are empty.
+fn remove_directories(deepest_first: &[&Path]) {
+    for directory in deepest_first {
+        let _ = fs::remove_dir(directory);
+    }
+}
+
+fn format_disks(file: &PoolFile, format: &Format) -> Result<()> {
+    let new_directories: Vec<_> = file.disks.iter().map(|it| absent_ancestors(it)).collect();
+    let outcome = Array::create(&file.disks, format, file.options.clone())
+        .map_err(Error::from)
+        .and_then(|array| {
+            let formatted = Fs::format(array.clone(), geteuid().as_raw(), getegid().as_raw());
+            let closed = array.close().map_err(Error::from);
+            let outcome = formatted.map_err(Error::from).and(closed);
+            outcome.inspect_err(|_| file.disks.iter().for_each(|disk| unformat(disk)))
+        });
+    if outcome.is_err() {
+        new_directories.iter().for_each(|it| remove_directories(it));
+    }
+    outcome
+}
+
+/// Empties a directory that was empty until it was formatted a moment ago.
+fn unformat(disk: &Path) {
+    for entry in fs::read_dir(disk).into_iter().flatten().flatten() {
+        if entry.file_name() != "lost+found" {
+            let _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()));
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! The pool file: where a pool's disks are, and how to run it.
+//!
+//! It holds no state. The labels on the disks rule, and the file can be written again from them.
+
+mod edit;
+mod encoding;
+#[cfg(test)]
+mod tests;
+pub mod value;
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use toml::de::{DeTable, DeValue};
+
+pub use self::edit::draft;
+use super::paths::{self, Place};
+use super::{Error, Result, Shape};
+use crate::array::{self, Format};
+use crate::text;
+
+const KEYS: &[&str] = &[
+    "disks",
+    "parity",
+    "code",
+    "rows",
+    "sub_symbol_size",
+    "layout",
+    "disk_size",
+    "spares",
+    "cache_size",
+    "scrub_interval",
+    "scrub_rate",
+    "rebuild_rate",
+    "disk_deadline",
+    "hook",
+    "log",
+];
+
+/// A pool file that has been read. Every path in it is absolute.
+#[derive(Clone, Debug, Default)]
+pub struct PoolFile {
+    /// Has no symbolic link in it, and is UTF-8.
+    pub path: PathBuf,
+    pub disks: Vec<PathBuf>,
+    pub shape: Shape,
+    pub options: array::Options,
+    /// For the array and the namespace together.
+    pub cache_bytes: Option<u64>,
+    /// A program and its arguments, or nothing.
+    pub hook: Vec<OsString>,
+    pub log: Option<PathBuf>,
+    line_of_key: HashMap<String, usize>,
+}
+
+impl PoolFile {
+    pub fn load(path: &Path) -> Result<Self> {
+        let path = Self::locate(path)?;
+        let (text, _) = encoding::read(&path)?;
+        Self::parse(&path, &text)
+    }
+
+    /// The one name by which the pool file at `path` is known. It need not exist yet.
+    pub fn locate(path: &Path) -> Result<PathBuf> {
+        let path = paths::resolve(&paths::absolute(path)?);
+        paths::utf8(&path)?;
+        Ok(path)
+    }
+
+    /// Reads `text` as if it stood at `path`, a result of [`Self::locate`].
+    pub fn parse(path: &Path, text: &str) -> Result<Self> {
+        let line = |offset| line_at(text.as_bytes(), offset);
+        let table = DeTable::parse(text).map_err(|error| {
+            let line = error.span().map_or(1, |span| line(span.start));
+            let hint = r#"lines look like: disks = ["d0", "d1", "d2", "d3"]"#;
+            fault(path, line, format!("{}; {hint}", error.message()))
+        })?;
+        let mut entries: Vec<_> = table.get_ref().iter().collect();
+        entries.sort_by_key(|(key, _)| key.span().start);
+        let mut file = Self {
+            path: path.to_owned(),
+            ..Self::default()
+        };
+        for (key, value) in entries {
+            let (line, key) = (line(key.span().start), key.get_ref().as_ref());
+            if !KEYS.contains(&key) {
+                let advice = text::suggestion(key, KEYS);
+                return Err(fault(path, line, format!("unknown key {key:?}; {advice}")));
+            }
+            file.set(key, value.get_ref())
+                .map_err(|why| fault(path, line, format!("{key}: {why}")))?;
+            file.line_of_key.insert(key.to_owned(), line);
+        }
+        if file.disks.is_empty() {
+            let advice = r#"list them as in: disks = ["d0", "d1", "d2", "d3"]"#;
+            return Err(file.fault("disks", format!("no disks are named; {advice}")));
+        }
+        Ok(file)
+    }
+
+    fn set(&mut self, key: &str, value: &DeValue) -> Result<(), String> {
+        let base = self.directory().to_owned();
+        let word = || value::scalar(value);
+        let options = &mut self.options;
+        match key {
+            "disks" => self.disks = value::paths(&base, value)?,
+            "parity" => self.shape.parity = Some(value::number(&word()?)?),
+            "code" => self.shape.code = Some(word()?.to_lowercase()),
+            "rows" => self.shape.rows = Some(value::number(&word()?)?),
+            "sub_symbol_size" => self.shape.sub_symbol_bytes = Some(value::size(&word()?)?),
+            "layout" => self.shape.layout = Some(value::layout(&word()?)?),
+            "disk_size" => options.disk_limit_bytes = Some(value::size_from(&word()?, 16 << 20)?),
+            "spares" => options.spares = value::paths(&base, value)?,
+            "cache_size" => self.cache_bytes = Some(value::size_from(&word()?, 16 << 20)?),
+            "scrub_interval" => options.scrub_interval = value::interval(&word()?)?,
+            "scrub_rate" => options.scrub_rate = value::rate(&word()?)?,
+            "rebuild_rate" => options.rebuild_rate = value::rate(&word()?)?,
+            "disk_deadline" => {
+                options.deadline = value::duration_from(&word()?, Duration::from_millis(100))?
+            }
+            "hook" => self.hook = value::command(&base, value)?,
+            "log" => self.log = Some(value::path(&base, value)?),
+            _ => unreachable!("{key} is in KEYS but has no reader"),
+        }
+        Ok(())
+    }
+
+    /// The directory that relative paths in the file start from.
+    pub fn directory(&self) -> &Path {
+        self.path.parent().unwrap_or(&self.path)
+    }
+
+    /// Refuses a pool whose paths, with the `extra` ones, overlap.
+    pub fn check_apart(&self, extra: &[Place]) -> Result<()> {
+        let mut places: Vec<Place> = Vec::new();
+        places.extend(self.disks.iter().map(|path| ("disk", &**path)));
+        places.extend(self.options.spares.iter().map(|path| ("spare", &**path)));
+        places.push(("the pool file", &self.path));
+        places.extend(self.log.as_deref().map(|path| ("the log", path)));
+        places.extend(extra);
+        paths::check_apart(&places)
+    }
+
+    /// The format that the file asks for. An impossible one is blamed on a line.
+    pub fn format(&self) -> Result<Format> {
+        self.shape.format(self.disks.len()).map_err(|error| {
+            let works_without = |leave_out: fn(&mut Shape)| {
+                let mut shape = self.shape.clone();
+                leave_out(&mut shape);
+                shape.format(self.disks.len()).is_ok()
+            };
+            let key = if works_without(|shape| shape.sub_symbol_bytes = None) {
+                "sub_symbol_size"
+            } else if works_without(|shape| shape.rows = None) {
+                "rows"
+            } else if works_without(|shape| (shape.code, shape.rows) = (None, None)) {
+                "code"
+            } else if works_without(|shape| (shape.parity, shape.rows) = (None, None)) {
+                "parity"
+            } else {
+                "disks"
+            };
+            self.fault(key, error)
+        })
+    }
+
+    /// Refuses a file that contradicts the labels.
+    pub fn check_against(&self, labels: &Format) -> Result<()> {
+        let (listed, slots) = (self.disks.len(), labels.data + labels.parity);
+        if listed != slots {
+            let why = format!(
+                "{listed} disks are listed, but the labels say that the pool has {slots}; \
+                 list them all, lost ones too"
+            );
+            return Err(self.fault("disks", why));
+        }
+        match self.shape.contradiction(labels) {
+            None => Ok(()),
+            Some((key, actual)) => Err(self.fault(
+                key,
+                format!("the labels on the disks say {key} = {actual}, which cannot be changed"),
+            )),
+        }
+    }
+
+    fn fault(&self, key: &str, why: impl Display) -> Error {
+        match self.line_of_key.get(key) {
+            Some(&line) => fault(&self.path, line, why),
+            None => Error::invalid(format!("{:?}: {why}", self.path)),
+        }
+    }
+}
+
+fn fault(path: &Path, line: usize, why: impl Display) -> Error {
+    Error::invalid(format!("{path:?}, line {line}: {why}"))
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|&&c| c == b'\n').count()
+}

@@ -1,0 +1,188 @@
+//! What a pool tells about itself. These types are also the JSON that the commands print.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::damage::Damage;
+use super::file::PoolFile;
+use crate::array::{
+    BLOCK_BYTES, DiskState, Health, Layout, Progress, RebuildReport, Report, Writes,
+};
+use crate::fs::StatFs;
+use crate::text;
+
+/// The state of a pool and of its disks.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Whether the pool is whole.
+    pub state: Health,
+    /// The daemon's.
+    pub(crate) pid: Option<u32>,
+    pub(crate) pool_file: String,
+    pub(crate) mount_point: Option<String>,
+    pub(crate) log: Option<String>,
+    pub(crate) code: String,
+    pub(crate) data: usize,
+    pub(crate) parity: usize,
+    pub(crate) rows: usize,
+    pub(crate) sub_symbol_bytes: u64,
+    pub(crate) layout: Layout,
+    /// How many more disks can be lost now.
+    pub redundancy: usize,
+    pub(crate) read_only: bool,
+    /// Why the pool is read-only when it was not asked to be.
+    pub(crate) read_only_reason: Option<String>,
+    pub(crate) used_bytes: Option<u64>,
+    pub(crate) free_bytes: Option<u64>,
+    /// One for each slot, in slot order.
+    pub disks: Vec<DiskStatus>,
+    pub(crate) spares: Vec<PathBuf>,
+    pub(crate) writes: Writes,
+    pub(crate) progress: Option<Progress>,
+    /// The last rebuild that ended.
+    pub last_rebuild: Option<Rebuild>,
+    pub(crate) last_scrub_unix: Option<u64>,
+    /// The files of which some part cannot be read. Bytes that are not UTF-8 appear as `\xNN`.
+    pub damaged_files: Vec<String>,
+    /// Why there may be damage that `damaged_files` does not show.
+    pub(crate) unlisted_damage: Option<String>,
+}
+
+/// The state of one disk, and its traffic since the pool was opened.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct DiskStatus {
+    /// Its directory.
+    pub path: PathBuf,
+    /// Whether it is in use.
+    pub state: DiskState,
+    pub(crate) reason: Option<String>,
+    /// Bytes read from it.
+    pub read_bytes: u64,
+    /// Bytes written to it.
+    pub written_bytes: u64,
+    pub(crate) reads: u64,
+    pub(crate) writes: u64,
+    /// How many of its blocks have been found wrong.
+    pub checksum_errors: u64,
+    pub(crate) io_errors: u64,
+}
+
+/// What a rebuild did.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct Rebuild {
+    /// The disks that it wrote.
+    pub disks: Vec<PathBuf>,
+    /// Bytes written to them.
+    pub rebuilt_bytes: u64,
+    /// Bytes read from the others.
+    pub read_bytes: u64,
+    /// What RAID-6, or any Reed-Solomon array, would have read.
+    pub rs_read_bytes: u64,
+    /// How long it took.
+    pub seconds: f64,
+}
+
+/// What a scrub found.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct Scrub {
+    /// Bytes verified, parity included.
+    pub checked_bytes: u64,
+    /// Blocks that were wrong, and have been mended.
+    pub repaired_blocks: u64,
+    /// As in [`Status::damaged_files`].
+    pub damaged_files: Vec<String>,
+}
+
+impl Status {
+    /// The status of a pool that is open but not mounted.
+    pub(super) fn of(file: &PoolFile, report: Report, damage: Damage) -> Self {
+        let disks = report.disks.into_iter().map(|disk| DiskStatus {
+            path: disk.path,
+            state: disk.state,
+            reason: disk.reason,
+            read_bytes: disk.read_bytes,
+            written_bytes: disk.written_bytes,
+            reads: disk.reads,
+            writes: disk.writes,
+            checksum_errors: disk.checksum_errors,
+            io_errors: disk.io_errors,
+        });
+        Self {
+            state: report.health,
+            pid: None,
+            pool_file: text::of_path(&file.path),
+            mount_point: None,
+            log: None,
+            code: report.format.code,
+            data: report.format.data,
+            parity: report.format.parity,
+            rows: report.format.rows.unwrap_or_default(),
+            sub_symbol_bytes: report.format.sub_symbol_bytes.unwrap_or_default(),
+            layout: report.format.layout,
+            redundancy: report.redundancy,
+            read_only: report.read_only_reason.is_some(),
+            read_only_reason: report.read_only_reason,
+            used_bytes: Some(report.used_bytes),
+            free_bytes: Some(report.free_bytes),
+            disks: disks.collect(),
+            spares: report.spares,
+            writes: report.writes,
+            progress: report.progress,
+            last_rebuild: report.last_rebuild.map(Rebuild::of),
+            last_scrub_unix: report.last_scrub_unix,
+            damaged_files: damage.files,
+            unlisted_damage: damage.unlisted,
+        }
+    }
+
+    /// Counts space as `df` does, which is finer than the array's whole stripes.
+    pub(super) fn show_space(&mut self, space: &StatFs) {
+        let bytes = |blocks: u64| Some(blocks * BLOCK_BYTES as u64);
+        self.used_bytes = bytes(space.blocks - space.free_blocks);
+        self.free_bytes = bytes(space.free_blocks);
+    }
+
+    /// Whether something that was stored cannot be read.
+    pub(crate) fn has_loss(&self) -> bool {
+        self.state == Health::Failed
+            || !self.damaged_files.is_empty()
+            || self.unlisted_damage.is_some()
+    }
+}
+
+impl Rebuild {
+    pub(super) fn of(report: RebuildReport) -> Self {
+        Self {
+            disks: report.disks,
+            rebuilt_bytes: report.rebuilt_bytes,
+            read_bytes: report.read_bytes,
+            rs_read_bytes: report.rs_read_bytes,
+            seconds: report.seconds,
+        }
+    }
+}
+
+impl fmt::Display for Rebuild {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(
+            f,
+            "rebuilt {} on {} in {:.1} s, reading {} where RAID-6 would have read {}",
+            text::size(self.rebuilt_bytes),
+            text::count(self.disks.len() as u64, "disk"),
+            self.seconds,
+            text::size(self.read_bytes),
+            text::size(self.rs_read_bytes),
+        )?;
+        if self.read_bytes < self.rs_read_bytes {
+            let share = self.read_bytes as f64 / self.rs_read_bytes as f64;
+            write!(f, " ({:.1}% less)", 100.0 * (1.0 - share))?;
+        }
+        Ok(())
+    }
+}

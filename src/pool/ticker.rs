@@ -1,0 +1,42 @@
+//! The thread that gives the filesystem its turn once a second, to commit and to reclaim space.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use crate::fs::Fs;
+use crate::text;
+
+const PERIOD: Duration = Duration::from_secs(1);
+
+pub struct Ticker {
+    running: Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Ticker {
+    pub fn start(fs: Option<Arc<Fs>>) -> io::Result<Self> {
+        let (running, stop) = mpsc::channel();
+        let tick = move || {
+            let Some(fs) = fs else { return };
+            let mut logged = None;
+            while stop.recv_timeout(PERIOD) == Err(RecvTimeoutError::Timeout) {
+                let trouble = fs.tick().err().map(|error| error.to_string());
+                // A failed pool fails every tick the same way.
+                if let Some(new) = trouble.as_ref().filter(|_| trouble != logged) {
+                    tracing::warn!("cannot commit: {}", text::printable(new));
+                }
+                logged = trouble;
+            }
+        };
+        let thread = thread::Builder::new().name("tick".into()).spawn(tick)?;
+        Ok(Self { running, thread })
+    }
+
+    pub fn stop(self) {
+        drop(self.running);
+        let _ = self.thread.join();
+    }
+}

@@ -1,15 +1,25 @@
 //! The command line: what each command is called, and how its outcome becomes an exit code.
 
+mod create;
 mod manual;
+mod mend;
+mod mounting;
 mod output;
+mod status;
+mod target;
 
+use std::ffi::OsString;
 use std::io::{self, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::text;
 
+const EXIT_DEGRADED: u8 = 1;
+const EXIT_LOSS: u8 = 3;
+const EXIT_UNKNOWN: u8 = 4;
 /// As a shell reports death by SIGPIPE.
 const EXIT_READER_GONE: u8 = 141;
 
@@ -29,6 +39,31 @@ Make a pool that survives the loss of any two of six disks, and mount it:
 
 #[derive(Subcommand)]
 enum Command {
+    /// Make a pool: format its disk directories and write its pool file
+    Init(create::Init),
+    /// Mount a pool, even a degraded one
+    Mount(mounting::Mount),
+    /// Commit everything, unmount, and wait for the daemon to end
+    #[command(alias = "umount")]
+    Unmount(mounting::Unmount),
+    /// Commit everything written so far
+    Sync(mounting::Sync),
+    /// Show the state of a pool and its disks, and what to do next
+    Status(status::Arguments),
+    /// Rebuild the disks that are missing or out of date, and wait
+    Rebuild(mend::Rebuild),
+    /// Verify every block, mend what is wrong, and wait
+    Scrub(mend::Scrub),
+    /// Move a disk, live or lost, to a new directory
+    Replace(mend::Replace),
+    /// Write a new pool file from the labels on a pool's disks
+    Import(create::Import),
+    /// Pause scrubbing or rebuilding, until resumed or unmounted
+    Pause(mend::Steer),
+    /// Carry on scrubbing or rebuilding
+    Resume(mend::Steer),
+    /// Limit the speed of scrubbing or rebuilding, until unmounted
+    Rate(mend::Rate),
     /// Print a completion script for a shell
     Completions(manual::Completions),
     /// Print the manual page, as roff
@@ -38,6 +73,18 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         match self {
+            Self::Status(command) => return command.run(),
+            Self::Rebuild(command) => return command.run(),
+            Self::Scrub(command) => return command.run(),
+            Self::Replace(command) => return command.run(),
+            Self::Init(command) => command.run()?,
+            Self::Mount(command) => command.run()?,
+            Self::Unmount(command) => command.run()?,
+            Self::Sync(command) => command.run()?,
+            Self::Import(command) => command.run()?,
+            Self::Pause(command) => command.set_paused(true)?,
+            Self::Resume(command) => command.set_paused(false)?,
+            Self::Rate(command) => command.run()?,
             Self::Completions(command) => command.run(Arguments::command())?,
             Self::Man => manual::print_page(Arguments::command())?,
         }
@@ -47,18 +94,54 @@ impl Command {
 
 /// The binary's entry point. The process must have one thread.
 pub fn main() -> ExitCode {
-    let command = Arguments::parse().command;
+    let command = Arguments::parse_from(with_command(std::env::args_os().collect())).command;
+    let failure = match command {
+        Command::Status(_) => ExitCode::from(EXIT_UNKNOWN),
+        _ => ExitCode::FAILURE,
+    };
     command.run().unwrap_or_else(|error| {
         let cause = error.downcast_ref::<io::Error>().map(io::Error::kind);
         if cause == Some(io::ErrorKind::BrokenPipe) {
             return ExitCode::from(EXIT_READER_GONE);
         }
         complain(&format!("{error:#}"));
-        ExitCode::FAILURE
+        failure
     })
 }
 
 /// Writes one line to standard error.
 fn complain(message: &str) {
     let _ = writeln!(io::stderr(), "zigzagfs: {}", text::printable(message));
+}
+
+/// `mount -t fuse.zigzagfs` runs `zigzagfs POOL DIR -o OPTIONS`, with no command.
+fn with_command(mut words: Vec<OsString>) -> Vec<OsString> {
+    if let [_, first, _, rest @ ..] = &words[..] {
+        let bytes = first.as_encoded_bytes();
+        let is_command = first == "help" || Arguments::command().find_subcommand(first).is_some();
+        let is_path = bytes.contains(&b'/') || bytes.contains(&b'.') || Path::new(first).is_file();
+        let has_options = rest.first().is_some_and(|word| word == "-o");
+        if !is_command && !bytes.starts_with(b"-") && (is_path || has_options) {
+            words.insert(1, "mount".into());
+        }
+    }
+    words
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_mount_helper_form_is_told_from_a_mistyped_command() {
+        Arguments::command().debug_assert();
+        let second_word = |line: &str| {
+            let words = line.split(' ').map(OsString::from).collect();
+            with_command(words).swap_remove(1)
+        };
+        assert_eq!(second_word("zigzagfs /etc/tank /mnt -o rw"), "mount");
+        assert_eq!(second_word("zigzagfs pool.toml mnt"), "mount");
+        assert_eq!(second_word("zigzagfs stauts mnt"), "stauts");
+        assert_eq!(second_word("zigzagfs init a.toml -o"), "init");
+    }
 }

@@ -6,6 +6,7 @@ mod disk;
 mod fs;
 mod gf;
 mod mount;
+pub mod pool;
 mod text;
 
 #[doc(hidden)]

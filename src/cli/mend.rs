@@ -1,0 +1,246 @@
+//! `rebuild`, `scrub` and `replace`, and the commands that steer them while they run.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, ValueHint};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::de::DeserializeOwned;
+
+use super::status::{advice, words};
+use super::target::{Target, Worker};
+use super::{EXIT_LOSS, complain, output};
+use crate::array::{Access, Health, Progress, Task};
+use crate::mount::control::message::{Job, Request};
+use crate::pool::file::{PoolFile, value};
+use crate::pool::{self, ErrorKind, Status, paths};
+use crate::text;
+
+const REDRAW: Duration = Duration::from_millis(200);
+
+#[derive(Args)]
+pub struct Rebuild {
+    #[command(flatten)]
+    target: Target,
+    /// Print what was read and written as JSON
+    #[arg(long)]
+    json: bool,
+    /// Rebuild from half of a pool such as 2+2, whose other half is gone for good
+    #[arg(long)]
+    force: bool,
+}
+
+impl Rebuild {
+    pub fn run(self) -> Result<ExitCode> {
+        let access = if self.force {
+            Access::Force
+        } else {
+            Access::ReadWrite
+        };
+        let worker = self.target.worker(access);
+        mend(
+            worker,
+            Job::Rebuild,
+            |rebuild: Option<pool::Rebuild>, status| {
+                let last = status.last_rebuild.clone();
+                Ok(match (rebuild, last) {
+                    (rebuild, last) if self.json => {
+                        output::json(&rebuild.or(last).unwrap_or_default())
+                    }
+                    (Some(rebuild), _) => output::line(sentence(&rebuild)),
+                    (None, _) if status.state != Health::Healthy => Ok(()),
+                    (None, Some(last)) => {
+                        output::line(format!("Nothing to do. The last run {last}."))
+                    }
+                    (None, None) => output::line("Nothing to do: every disk is up to date."),
+                }?)
+            },
+        )
+    }
+}
+
+#[derive(Args)]
+pub struct Scrub {
+    #[command(flatten)]
+    target: Target,
+    /// Print what was found as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Scrub {
+    pub fn run(self) -> Result<ExitCode> {
+        let worker = self.target.worker(Access::ReadWrite);
+        mend(worker, Job::Scrub, |scrub: pool::Scrub, _| {
+            if self.json {
+                return Ok(output::json(&scrub)?);
+            }
+            let checked = text::size(scrub.checked_bytes);
+            let repaired = text::count(scrub.repaired_blocks, "block");
+            output::line(format!("Checked {checked} and repaired {repaired}."))?;
+            for file in &scrub.damaged_files {
+                output::line(format!("damaged: {}", text::printable(file)))?;
+            }
+            Ok(())
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct Replace {
+    #[command(flatten)]
+    target: Target,
+    /// The disk's directory, as `status` shows it
+    #[arg(value_hint = ValueHint::DirPath)]
+    old: PathBuf,
+    /// A directory that is empty or absent; the same as OLD when a new drive is mounted there
+    #[arg(value_hint = ValueHint::DirPath)]
+    new: PathBuf,
+}
+
+impl Replace {
+    pub fn run(self) -> Result<ExitCode> {
+        let (old, new) = (paths::absolute(&self.old)?, paths::absolute(&self.new)?);
+        paths::utf8(&old).and(paths::utf8(&new))?;
+        let worker = self.target.worker(Access::ReadWrite).and_then(|worker| {
+            self.check_same_pool_file(&worker)?;
+            Ok(worker)
+        });
+        let job = Job::Replace { old, new };
+        mend(worker, job, |rebuild: pool::Rebuild, status| {
+            output::line(sentence(&rebuild))?;
+            let pool_file = text::printable(&status.pool_file);
+            Ok(output::line(format!("{pool_file} is up to date."))?)
+        })
+    }
+
+    /// The daemon updates the file that it was started with, and knows of no other.
+    fn check_same_pool_file(&self, worker: &Worker) -> Result<()> {
+        if let Worker::Daemon(daemon) = worker
+            && self.target.path.is_file()
+        {
+            let theirs = &daemon.identity.pool_file;
+            ensure!(
+                PoolFile::locate(&self.target.path)? == *theirs,
+                "the pool was mounted with {theirs:?}; give that pool file or the mount point"
+            );
+        }
+        Ok(())
+    }
+}
+
+fn sentence(rebuild: &pool::Rebuild) -> String {
+    let words = rebuild.to_string();
+    format!("{}{}.", words[..1].to_uppercase(), &words[1..])
+}
+
+/// Runs a job, has `show` print its result, and says whether all is whole afterwards.
+fn mend<T: DeserializeOwned + Send>(
+    worker: Result<Worker>,
+    job: Job,
+    show: impl FnOnce(T, &Status) -> Result<()>,
+) -> Result<ExitCode> {
+    // To replace one disk is to succeed, even if another is still lost.
+    let wants_every_disk = !matches!(job, Job::Replace { .. });
+    let outcome = worker.and_then(|worker| {
+        let result = with_progress_bar(&worker, job)?;
+        let status: Status = worker.ask(Job::Status)?;
+        worker.finish()?;
+        Ok((result, status))
+    });
+    let is_loss = |error: &pool::Error| error.kind() == ErrorKind::Lost;
+    let shortfall = match outcome {
+        Ok((result, status)) => {
+            show(result, &status)?;
+            if !status.has_loss() && (status.state == Health::Healthy || !wants_every_disk) {
+                return Ok(ExitCode::SUCCESS);
+            }
+            advice::of(&status).join(" ")
+        }
+        Err(error) if error.downcast_ref().is_some_and(is_loss) => error.to_string(),
+        Err(error) => return Err(error),
+    };
+    complain(&shortfall);
+    Ok(ExitCode::from(EXIT_LOSS))
+}
+
+fn with_progress_bar<T: DeserializeOwned + Send>(worker: &Worker, job: Job) -> Result<T> {
+    // Draws on standard error, and only if that is a terminal.
+    let bar = ProgressBar::new(1);
+    if bar.is_hidden() {
+        return worker.ask(job);
+    }
+    bar.set_style(ProgressStyle::with_template(
+        "{prefix} {bar:20} {wide_msg}",
+    )?);
+    let (running, done) = mpsc::channel::<()>();
+    thread::scope(|scope| {
+        scope.spawn(move || {
+            while done.recv_timeout(REDRAW) == Err(RecvTimeoutError::Timeout) {
+                if let Ok(Some(progress)) = worker.ask::<Option<Progress>>(Job::Progress) {
+                    bar.set_prefix(words::task(progress.task));
+                    bar.set_message(words::progress(&progress));
+                    bar.set_length(progress.total_bytes);
+                    bar.set_position(progress.done_bytes);
+                }
+            }
+            bar.finish_and_clear();
+        });
+        let result = worker.ask(job);
+        drop(running);
+        result
+    })
+}
+
+#[derive(Args)]
+pub struct Steer {
+    #[command(flatten)]
+    target: Target,
+    /// Which work is meant
+    #[arg(ignore_case = true, value_parser = task_parser())]
+    task: Task,
+}
+
+fn task_parser() -> impl TypedValueParser<Value = Task> {
+    let tasks = [Task::Scrub, Task::Rebuild];
+    PossibleValuesParser::new(tasks.map(words::task)).try_map(move |word| {
+        let named = |task: &Task| word.eq_ignore_ascii_case(words::task(*task));
+        tasks.into_iter().find(named).ok_or("no such task")
+    })
+}
+
+impl Steer {
+    pub fn set_paused(self, paused: bool) -> Result<()> {
+        let task = self.task;
+        self.send(Job::SetPaused { task, paused })
+    }
+
+    fn send(self, job: Job) -> Result<()> {
+        Ok(self.target.daemon()?.call(&Request::Job(job))?)
+    }
+}
+
+/// Bytes per second. Clap would take a plain `Option` for an argument that can be left out.
+#[derive(Clone)]
+struct Limit(Option<u64>);
+
+#[derive(Args)]
+pub struct Rate {
+    #[command(flatten)]
+    steer: Steer,
+    /// Bytes per second, such as 50M, or `unlimited`
+    #[arg(value_parser = |word: &str| value::rate(word).map(Limit))]
+    rate: Limit,
+}
+
+impl Rate {
+    pub fn run(self) -> Result<()> {
+        let (task, Limit(rate)) = (self.steer.task, self.rate);
+        self.steer.send(Job::SetRate { task, rate })
+    }
+}

@@ -1,0 +1,89 @@
+//! `mount`, `unmount` and `sync`.
+
+use std::fs::File;
+use std::path::PathBuf;
+
+use anyhow::{Context, Error, Result, bail};
+use clap::{Args, ValueHint};
+
+use super::target::{Found, Target};
+use crate::mount::control::client::CLOSING_TIMEOUT;
+use crate::mount::control::message::{Job, Request};
+use crate::mount::options::{self, Options};
+use crate::mount::{daemon, table};
+
+#[derive(Args)]
+pub struct Mount {
+    /// The pool file
+    #[arg(value_name = "POOL.toml")]
+    pool_file: PathBuf,
+    /// The mount point
+    #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
+    mount_point: PathBuf,
+    /// Stay in the foreground, and log to standard error
+    #[arg(short, long)]
+    foreground: bool,
+    /// The usual mount options (ro, noatime, allow_other, ...), and norebuild and force
+    ///
+    /// `ro` writes nothing to any disk. `norebuild` stays degraded until `zigzagfs rebuild` is run.
+    /// `force` makes half of a pool such as 2+2 writable: use it only if the other half is gone for
+    /// good.
+    #[arg(short, value_name = "OPTIONS", value_parser = options::check)]
+    options: Vec<String>,
+}
+
+impl Mount {
+    pub fn run(self) -> Result<()> {
+        let options = Options::parse(&self.options.join(",")).map_err(Error::msg)?;
+        let (pool_file, place) = (&self.pool_file, &self.mount_point);
+        for warning in daemon::mount(pool_file, place, &options, self.foreground)? {
+            super::complain(&format!("warning: {warning}"));
+        }
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Unmount {
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Unmount {
+    pub fn run(self) -> Result<()> {
+        let path = &self.target.path;
+        let mount = table::at(path)?;
+        match self.target.find(CLOSING_TIMEOUT)? {
+            Found::Mounted(daemon) => daemon.unmount()?,
+            Found::Dead(_) => super::complain("warning: the daemon had died; clearing its mount"),
+            Found::Idle(_) => bail!("the pool {path:?} is not mounted"),
+        }
+        // A daemon can only clear the mounts of its own namespace.
+        match mount {
+            Some(mount) if table::entries()?.contains(&mount) && mount.is_dead() => {
+                Ok(mount.detach()?)
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct Sync {
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Sync {
+    pub fn run(self) -> Result<()> {
+        let daemon = self.target.daemon()?;
+        // Pages changed through `mmap` are still the kernel's. Root may be shut out of a user's
+        // mount, and then has to ask for every filesystem.
+        let mount = table::entries()?.into_iter().find(|it| daemon.serves(it));
+        match mount.and_then(|mount| File::open(mount.mount_point).ok()) {
+            Some(root) => rustix::fs::syncfs(root).context("cannot write out mapped files")?,
+            None => rustix::fs::sync(),
+        }
+        Ok(daemon.call(&Request::Job(Job::Sync))?)
+    }
+}

@@ -1,0 +1,180 @@
+//! The status as a page for people.
+
+use std::time::SystemTime;
+
+use comfy_table::{CellAlignment, Table, presets};
+
+use super::{advice, words};
+use crate::array::{DiskState, Health, Layout, Task};
+use crate::pool::{Status, layout_name};
+use crate::text;
+
+const GREEN: u8 = 32;
+const YELLOW: u8 = 33;
+const RED: u8 = 31;
+const MOST_FILES: usize = 20;
+
+struct Page {
+    lines: Vec<String>,
+    colour: bool,
+}
+
+pub fn render(status: &Status, colour: bool) -> String {
+    let lines = Vec::new();
+    let mut page = Page { lines, colour };
+    page.summary(status);
+    page.upkeep(status);
+    page.lines.push(String::new());
+    page.disks(status);
+    page.lines.push(String::new());
+    page.damage(status);
+    for (index, sentence) in advice::of(status).iter().enumerate() {
+        page.field(if index == 0 { "action" } else { "" }, sentence);
+    }
+    page.lines.join("\n")
+}
+
+impl Page {
+    fn field(&mut self, label: &str, value: &str) {
+        let colon = if label.is_empty() { ' ' } else { ':' };
+        let value = text::printable(value);
+        self.lines.push(format!("{label:>7}{colon} {value}"));
+    }
+
+    fn tint_last_line(&mut self, tint: u8) {
+        if let Some(line) = self.lines.last_mut().filter(|_| self.colour) {
+            *line = format!("\x1b[{tint}m{line}\x1b[0m");
+        }
+    }
+
+    fn summary(&mut self, status: &Status) {
+        self.field("pool", &status.pool_file);
+        let margin = match (status.state, status.redundancy) {
+            (Health::Failed, _) => "too few disks are left".to_owned(),
+            (_, 0) => "no more disks can be lost".to_owned(),
+            (_, disks) => format!("{} can be lost", text::count(disks as u64, "more disk")),
+        };
+        self.field(
+            "state",
+            &format!("{}; {margin}", words::health(status.state)),
+        );
+        self.tint_last_line(match status.state {
+            Health::Healthy => GREEN,
+            _ if status.redundancy == 0 => RED,
+            _ => YELLOW,
+        });
+        let mode = if status.read_only { ", read-only" } else { "" };
+        match (&status.mount_point, status.pid) {
+            (Some(place), Some(pid)) => self.field("mount", &format!("{place}{mode} (pid {pid})")),
+            _ => self.field("mount", "not mounted"),
+        }
+        if let Some(reason) = &status.read_only_reason {
+            self.field("", reason);
+        }
+        let (code, data, parity) = (&status.code, status.data, status.parity);
+        let rows = text::count(status.rows as u64, "row");
+        let (size, layout) = (
+            text::size(status.sub_symbol_bytes),
+            layout_name(status.layout),
+        );
+        self.field(
+            "code",
+            &format!("{code} {data}+{parity}, {rows} of {size}, {layout} layout"),
+        );
+        if let (Some(used), Some(free)) = (status.used_bytes, status.free_bytes) {
+            let (used, free) = (text::size(used), text::size(free));
+            self.field("space", &format!("{used} used, {free} free"));
+        }
+    }
+
+    fn upkeep(&mut self, status: &Status) {
+        let running = |task| status.progress.as_ref().filter(|it| it.task == task);
+        match (running(Task::Rebuild), &status.last_rebuild) {
+            (Some(progress), _) => self.field("rebuild", &words::progress(progress)),
+            (None, Some(last)) => self.field("rebuild", &last.to_string()),
+            (None, None) => {}
+        }
+        let now = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_secs();
+        let last = match status.last_scrub_unix {
+            Some(then) => format!(
+                "last finished {} ago",
+                words::duration(now.saturating_sub(then))
+            ),
+            None => "none has finished yet".to_owned(),
+        };
+        match running(Task::Scrub) {
+            Some(progress) => {
+                self.field("scrub", &format!("{}; {last}", words::progress(progress)))
+            }
+            None => self.field("scrub", &last),
+        }
+        if let Some(log) = &status.log {
+            self.field("log", log);
+        }
+    }
+
+    fn disks(&mut self, status: &Status) {
+        let name = |path| text::printable(&text::of_path(path));
+        let mut table = Table::new();
+        table.load_style(presets::NOTHING);
+        table.set_header([
+            "DISK", "HOLDS", "STATE", "READ", "WRITTEN", "CKSUM", "IO-ERR",
+        ]);
+        for (slot, disk) in status.disks.iter().enumerate() {
+            let holds = match status.layout {
+                Layout::Rotate => "both",
+                _ if slot < status.data => "data",
+                _ => "parity",
+            };
+            table.add_row([
+                name(&disk.path),
+                holds.to_owned(),
+                words::disk_state(disk.state).to_owned(),
+                text::size(disk.read_bytes),
+                text::size(disk.written_bytes),
+                disk.checksum_errors.to_string(),
+                disk.io_errors.to_string(),
+            ]);
+        }
+        for spare in &status.spares {
+            table.add_row([name(spare), "-".to_owned(), "spare".to_owned()]);
+        }
+        for column in table.column_iter_mut().skip(3) {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+        let disks = [None].into_iter().chain(status.disks.iter().map(Some));
+        for (row, disk) in table.lines().zip(disks.chain(std::iter::repeat(None))) {
+            self.lines.push(format!(" {}", row.trim_end()));
+            let Some(disk) = disk else { continue };
+            match disk.state {
+                DiskState::Online if disk.checksum_errors + disk.io_errors == 0 => {}
+                DiskState::Online | DiskState::Rebuilding | DiskState::Stale => {
+                    self.tint_last_line(YELLOW)
+                }
+                _ => self.tint_last_line(RED),
+            }
+            if let Some(reason) = &disk.reason {
+                self.lines.push(format!("    {}", text::printable(reason)));
+            }
+        }
+    }
+
+    fn damage(&mut self, status: &Status) {
+        let files = &status.damaged_files;
+        if files.is_empty() {
+            let none = "no files are known to be damaged";
+            self.field("damage", if status.has_loss() { "unknown" } else { none });
+        }
+        for (index, file) in files.iter().take(MOST_FILES).enumerate() {
+            self.field(if index == 0 { "damage" } else { "" }, file);
+            self.tint_last_line(RED);
+        }
+        if files.len() > MOST_FILES {
+            let more = files.len() - MOST_FILES;
+            self.field("", &format!("and {more} more, which --json lists"));
+        }
+    }
+}

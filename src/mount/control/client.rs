@@ -1,0 +1,232 @@
+//! A command's end of the control channel: finds the daemon of a mount or a pool, and calls it.
+
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fs, io};
+
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::process::{Pid, PidfdFlags, geteuid, pidfd_open};
+use serde::de::DeserializeOwned;
+
+use super::address::Address;
+use super::message::{self, Identity, Job, Phase, REPLY_LIMIT_BYTES, Request};
+use crate::array::{DiskState, Report};
+use crate::mount::table::Entry;
+use crate::pool::file::PoolFile;
+use crate::pool::patience::{self, GLANCE};
+use crate::pool::{Error, Result};
+
+/// For a request that touches no disk.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a daemon to notice that it has been unmounted.
+const NOTICE_TIMEOUT: Duration = Duration::from_secs(2);
+/// For a daemon that has been unmounted to commit what it holds, on slow disks.
+pub const CLOSING_TIMEOUT: Duration = Duration::from_secs(300);
+
+pub struct Daemon {
+    address: Address,
+    owner: u32,
+    pid: i32,
+    pub identity: Identity,
+}
+
+impl Daemon {
+    /// The daemon that serves a mount.
+    pub fn of_mount(mount: &Entry) -> Result<Option<Self>> {
+        Self::find(
+            |address| address.device == mount.device && address.hints_at(&mount.pool_file),
+            &[mount.owner],
+            // Device numbers are used again at once, even before their last daemon has closed.
+            |daemon| daemon.identity.phase != Phase::Closing,
+        )
+    }
+
+    /// The daemon that was started with this pool file. Touches no disk.
+    pub fn of_file(file: &PoolFile) -> Result<Option<Self>> {
+        let owner = fs::metadata(&file.path).map_or(0, |file| file.uid());
+        Self::find(
+            |address| address.hints_at(&file.path),
+            &[0, geteuid().as_raw(), owner],
+            |Self { identity, .. }| {
+                let named = |disk| identity.disks.contains(disk);
+                identity.pool_file == file.path && file.disks.iter().any(named)
+            },
+        )
+    }
+
+    /// The daemon that has these very disks, by whatever pool file and paths: not a copy of them.
+    pub fn of_disks(labels: &Report) -> Result<Option<Self>> {
+        let online = labels
+            .disks
+            .iter()
+            .filter(|it| it.state == DiskState::Online);
+        let ours = directories(online.map(|disk| disk.path.clone()));
+        let mut owners = vec![0, geteuid().as_raw()];
+        owners.extend(ours.iter().map(MetadataExt::uid));
+        let is_ours = |theirs: &fs::Metadata| {
+            let place = |directory: &fs::Metadata| (directory.dev(), directory.ino());
+            ours.iter().any(|ours| place(ours) == place(theirs))
+        };
+        Self::find(
+            |address| address.pool_id == labels.pool_id,
+            &owners,
+            |daemon| {
+                directories(daemon.identity.disks.clone())
+                    .iter()
+                    .any(is_ours)
+            },
+        )
+    }
+
+    fn find(
+        likely: impl Fn(&Address) -> bool,
+        trusted_owners: &[u32],
+        confirm: impl Fn(&Self) -> bool,
+    ) -> Result<Option<Self>> {
+        let all = Address::all().map_err(|cause| Error::io("list the daemons", cause))?;
+        for address in all.into_iter().filter(likely) {
+            let Ok((stream, peer)) = connect(&address) else {
+                continue;
+            };
+            if !trusted_owners.contains(&peer.uid) {
+                continue;
+            }
+            let identity = match exchange(&stream, &Request::Identify) {
+                Ok(reply) => reply?,
+                Err(cause) if has_ended(&cause) => continue,
+                Err(cause) => return Err(silence(peer.pid, cause)),
+            };
+            let daemon = Self {
+                address,
+                owner: peer.uid,
+                pid: peer.pid,
+                identity,
+            };
+            if confirm(&daemon) {
+                return Ok(Some(daemon));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The daemon, unless it has been unmounted and ends within `patience`.
+    pub fn unless_leaving(mut self, patience: Duration) -> Option<Self> {
+        for (phase, limit) in [
+            (Phase::Detached, NOTICE_TIMEOUT),
+            (Phase::Closing, patience),
+        ] {
+            let mut ended = false;
+            patience::until(limit, || {
+                if self.identity.phase == phase {
+                    match self.call(&Request::Identify) {
+                        Ok(identity) => self.identity = identity,
+                        Err(_) => ended = true,
+                    }
+                }
+                ended || self.identity.phase != phase
+            });
+            if ended {
+                return None;
+            }
+        }
+        Some(self)
+    }
+
+    pub fn serves(&self, mount: &Entry) -> bool {
+        mount.device == self.address.device && mount.pool_file == self.identity.pool_file
+    }
+
+    /// Why nobody else can open the pool.
+    pub fn whereabouts(&self) -> String {
+        let (place, pid) = (&self.identity.mount_point, self.pid);
+        match self.identity.phase {
+            Phase::Mounted => format!("the pool is in use: it is already mounted on {place:?}"),
+            Phase::Detached => format!(
+                "the pool is in use: {place:?} was unmounted, but process {pid} still serves it; \
+                 `zigzagfs unmount` with the pool file ends that"
+            ),
+            Phase::Closing => format!("the pool is in use: process {pid} is still closing it"),
+        }
+    }
+
+    pub fn call<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        let reply = connect(&self.address).and_then(|(stream, peer)| {
+            // Once a daemon has gone, anyone can take its name.
+            if peer.uid != self.owner {
+                return Err(io::ErrorKind::ConnectionRefused.into());
+            }
+            exchange(&stream, request)
+        });
+        reply.map_err(|cause| silence(self.pid, cause))?
+    }
+
+    /// Returns when the pool is closed and the daemon has gone.
+    pub fn unmount(self) -> Result<()> {
+        let pid = Pid::from_raw(self.pid);
+        let process = pid.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
+        self.call::<()>(&Request::Unmount)?;
+        if let Some(process) = process {
+            let limit = Timespec::try_from(ANSWER_TIMEOUT).ok();
+            let _ =
+                rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], limit.as_ref());
+            // It has ended. Its parent usually clears it from the process table at once.
+            let listed = PathBuf::from(format!("/proc/{}", self.pid));
+            patience::until(Duration::from_millis(50), || !Path::exists(&listed));
+        }
+        Ok(())
+    }
+}
+
+/// Those of the directories that answer.
+fn directories(paths: impl IntoIterator<Item = PathBuf>) -> Vec<fs::Metadata> {
+    let jobs = paths
+        .into_iter()
+        .map(|path| move || fs::metadata(path).ok());
+    let answers = patience::all_within(GLANCE, jobs);
+    answers.into_iter().flatten().flatten().collect()
+}
+
+fn connect(address: &Address) -> io::Result<(UnixStream, libc::ucred)> {
+    let (family, kind) = (AddressFamily::UNIX, SocketType::STREAM);
+    let socket = rustix::net::socket_with(family, kind, SocketFlags::CLOEXEC, None)?;
+    let stream = UnixStream::from(socket);
+    // This also bounds the wait in a full queue of connections.
+    stream.set_write_timeout(Some(ANSWER_TIMEOUT))?;
+    let name = SocketAddrUnix::new_abstract_name(address.to_string().as_bytes())?;
+    rustix::net::connect(&stream, &name)?;
+    let peer = super::peer(&stream)?;
+    Ok((stream, peer))
+}
+
+fn exchange<T: DeserializeOwned>(stream: &UnixStream, request: &Request) -> io::Result<Result<T>> {
+    use Job::{Rebuild, Replace, Scrub, Sync};
+    let waits_for_disks = matches!(
+        request,
+        Request::Unmount | Request::Job(Sync | Rebuild | Scrub | Replace { .. })
+    );
+    stream.set_read_timeout((!waits_for_disks).then_some(ANSWER_TIMEOUT))?;
+    match message::send(stream, request) {
+        // A refusal is sent without the request being read.
+        Err(cause) if !has_ended(&cause) => Err(cause),
+        _ => message::receive(stream, REPLY_LIMIT_BYTES),
+    }
+}
+
+fn has_ended(cause: &io::Error) -> bool {
+    use io::ErrorKind::*;
+    matches!(
+        cause.kind(),
+        UnexpectedEof | BrokenPipe | ConnectionReset | ConnectionRefused
+    )
+}
+
+fn silence(pid: i32, cause: io::Error) -> Error {
+    Error::other(match cause.kind() {
+        io::ErrorKind::WouldBlock => format!("the daemon (process {pid}) does not answer"),
+        _ if has_ended(&cause) => format!("the daemon (process {pid}) ended before it answered"),
+        _ => format!("cannot talk to the daemon (process {pid}): {cause}"),
+    })
+}

@@ -1,0 +1,142 @@
+//! The pools in the kernel's mount table.
+//!
+//! A daemon may be stuck or dead, so finding its mount never sends a request through that mount.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{fs, io};
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use crate::pool::patience::{self, GLANCE};
+use crate::pool::{Error, ErrorKind, Result, paths};
+
+const FILESYSTEM_TYPE: &[u8] = b"fuse.zigzagfs";
+
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Entry {
+    /// `major:minor`, which bind mounts of one pool share.
+    pub device: String,
+    pub mount_point: PathBuf,
+    pub pool_file: PathBuf,
+    /// The user whose daemon serves it.
+    pub owner: u32,
+}
+
+/// Every mounted pool, oldest first.
+pub fn entries() -> Result<Vec<Entry>> {
+    let path = "/proc/self/mountinfo";
+    let table = fs::read(path).map_err(|cause| Error::io(format!("read {path}"), cause))?;
+    Ok(table.split(|&c| c == b'\n').filter_map(parse).collect())
+}
+
+/// The pool mounted at `path`.
+pub fn at(path: &Path) -> Result<Option<Entry>> {
+    // Following links asks only the directories above the mount point.
+    let path = paths::resolve(&paths::absolute(path)?);
+    Ok(entries()?.into_iter().rfind(|it| it.mount_point == path))
+}
+
+fn parse(line: &[u8]) -> Option<Entry> {
+    let fields: Vec<_> = line.split(|&c| c == b' ').collect();
+    let ([_, _, device, _, mount_point, ..], [b"-", FILESYSTEM_TYPE, source, options]) =
+        fields.split_at(fields.len().checked_sub(4)?)
+    else {
+        return None;
+    };
+    let mut options = str::from_utf8(options).ok()?.split(',');
+    let owner = options.find_map(|option| option.strip_prefix("user_id="))?;
+    Some(Entry {
+        device: str::from_utf8(device).ok()?.to_owned(),
+        mount_point: unescape(mount_point),
+        pool_file: unescape(source),
+        owner: owner.parse().ok()?,
+    })
+}
+
+/// The table writes awkward bytes as a backslash and three octal digits.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    loop {
+        let (byte, rest) = match *field {
+            [b'\\', a, b, c, ref rest @ ..] => ((a & 3) << 6 | (b & 7) << 3 | c & 7, rest),
+            [byte, ref rest @ ..] => (byte, rest),
+            [] => return OsString::from_vec(bytes).into(),
+        };
+        bytes.push(byte);
+        field = rest;
+    }
+}
+
+impl Entry {
+    /// Whether the daemon has gone. One that is merely stuck has not.
+    pub fn is_dead(&self) -> bool {
+        let place = self.mount_point.clone();
+        let answer = patience::within(GLANCE, move || rustix::fs::statfs(place).err());
+        matches!(answer, Some(Some(Errno::NOTCONN | Errno::CONNABORTED)))
+    }
+
+    /// Unmounts it, unless it is in use.
+    pub fn unmount(&self) -> Result<()> {
+        self.remove(UnmountFlags::empty(), "-u")
+    }
+
+    /// Takes it out of the tree at once. Files that are open on it stay open.
+    pub fn detach(&self) -> Result<()> {
+        self.remove(UnmountFlags::DETACH, "-uz")
+    }
+
+    fn remove(&self, flags: UnmountFlags, helper_flags: &str) -> Result<()> {
+        let place = &self.mount_point;
+        let outcome = match rustix::mount::unmount(place, flags | UnmountFlags::NOFOLLOW) {
+            Err(Errno::PERM) => fusermount(helper_flags, place),
+            outcome => outcome.map_err(io::Error::from),
+        };
+        match outcome {
+            // Someone else may have got there first.
+            Err(_) if !entries()?.contains(self) => Ok(()),
+            Err(cause) if cause.kind() == io::ErrorKind::ResourceBusy => Err(Error::new(
+                ErrorKind::Busy,
+                format!("{place:?} is in use; `fuser -vm` with that path lists by whom"),
+            )),
+            outcome => outcome.map_err(|cause| Error::io(format!("unmount {place:?}"), cause)),
+        }
+    }
+}
+
+fn fusermount(flags: &str, mount_point: &Path) -> io::Result<()> {
+    let output = Command::new("fusermount3")
+        .args([flags, "--"])
+        .arg(mount_point)
+        .env("LC_ALL", "C")
+        .output()
+        .map_err(|cause| io::Error::other(format!("fusermount3: {cause}")))?;
+    match String::from_utf8_lossy(&output.stderr).trim() {
+        _ if output.status.success() => Ok(()),
+        complaint if complaint.ends_with("busy") => Err(Errno::BUSY.into()),
+        complaint => Err(io::Error::other(complaint.to_owned())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_our_lines_only() {
+        let line =
+            br"71 29 0:53 / /mnt/a\040b\134 rw shared:7 - fuse.zigzagfs /p\012.toml rw,user_id=7";
+        let entry = Entry {
+            device: "0:53".into(),
+            mount_point: r"/mnt/a b\".into(),
+            pool_file: "/p\n.toml".into(),
+            owner: 7,
+        };
+        assert_eq!(parse(line), Some(entry));
+        assert_eq!(parse(b"1 2 0:5 / /m rw - fuse.sshfs h: rw,user_id=7"), None);
+        assert_eq!(parse(b""), None);
+    }
+}

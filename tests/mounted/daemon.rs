@@ -1,0 +1,157 @@
+//! The daemon's life: every way of stopping it, and never two of them on one pool.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixDatagram;
+use std::process::{Command, Stdio};
+
+use rustix::process::Signal;
+
+use crate::harness::*;
+
+#[test]
+fn a_plain_unmount_loses_nothing_and_the_next_mount_can_follow_at_once() {
+    let pool = Pool::new(4, 2);
+    pool.mount();
+    let as_root = rustix::process::geteuid().is_root();
+    let ways: [&[&str]; 2] = [&["fusermount3", "-u"], &["umount"]];
+    for (seed, way) in (0..).zip(&ways[..1 + usize::from(as_root)]) {
+        let tree = Tree::small(seed);
+        tree.write(&pool.mnt);
+        // Another test's child holds our open files for a moment between fork and exec.
+        wait_until("it unmounts", || {
+            Command::new(way[0])
+                .args(&way[1..])
+                .arg(&pool.mnt)
+                .run()
+                .code
+                == Some(0)
+        });
+        pool.mount();
+        tree.verify(&pool.mnt);
+    }
+}
+
+#[test]
+fn sigterm_commits_even_files_that_are_open_and_mapped() {
+    let (pool, tree) = (Pool::new(4, 2), Tree::small(4));
+    pool.mount();
+    tree.write(&pool.mnt);
+    let path = pool.mnt.join("open");
+    let mut file = File::create_new(&path).unwrap();
+    file.write_all(b"before").unwrap();
+    let (access, null) = (libc::PROT_READ | libc::PROT_WRITE, std::ptr::null_mut());
+    // SAFETY: maps six bytes that the file has, at a place of the kernel's choice.
+    let map = unsafe { libc::mmap(null, 6, access, libc::MAP_SHARED, file.as_raw_fd(), 0) };
+    assert_ne!(map, libc::MAP_FAILED);
+    pool.run("unmount", &[]).refused("is in use");
+    let pid = pool.pid();
+    // SAFETY: the mapping is writable and that long.
+    unsafe { map.cast::<[u8; 6]>().write(*b"mapped") };
+
+    signal(pid, Signal::TERM);
+    wait_until("the daemon has gone", || !is_running(pid));
+    assert!(!is_mounted(&pool.mnt));
+    // SAFETY: nothing refers to the mapping any more.
+    unsafe { libc::munmap(map, 6) };
+    pool.mount();
+    tree.verify(&pool.mnt);
+    assert_eq!(fs::read(path).unwrap(), b"mapped");
+}
+
+#[test]
+fn after_sigkill_the_dead_mount_is_explained_and_cleared() {
+    let (pool, tree) = (Pool::new(4, 2), Tree::small(5));
+    pool.mount();
+    tree.write(&pool.mnt);
+    pool.sync();
+    pool.kill();
+    let status = zigzagfs(&["status"]).arg(&pool.mnt).run();
+    status.exits(4).refused("has died; run `zigzagfs mount");
+    pool.mount();
+    tree.verify(&pool.mnt);
+    pool.kill();
+    pool.unmount();
+    assert!(!is_mounted(&pool.mnt));
+}
+
+#[test]
+fn in_the_foreground_it_tells_systemd_when_it_is_ready() {
+    let pool = Pool::new(2, 1);
+    let address = pool.scratch.join("notify");
+    let systemd = UnixDatagram::bind(&address).unwrap();
+    systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
+    let mut mount = pool.command("mount");
+    mount.arg(&pool.mnt).arg("--foreground");
+    mount.env("NOTIFY_SOCKET", &address).stderr(Stdio::piped());
+    let daemon = mount.spawn().unwrap();
+    let mut message = [0; 64];
+    let length = systemd.recv(&mut message).unwrap();
+    assert_eq!(&message[..length], b"READY=1");
+    assert_eq!(pool.pid(), daemon.id() as i32);
+    signal(pool.pid(), Signal::INT);
+    let ended = daemon.wait_with_output().unwrap();
+    assert!(ended.status.success() && !is_mounted(&pool.mnt));
+    assert!(
+        String::from_utf8(ended.stderr)
+            .unwrap()
+            .contains("unmounted")
+    );
+}
+
+#[test]
+fn the_daemon_keeps_none_of_its_callers_files() {
+    let pool = Pool::new(2, 1);
+    let mut shell = Command::new("sh");
+    shell.args(["-c", r#""$@" 2>&1 7>&1 | cat"#, "sh", BINARY, "mount"]);
+    shell.arg(&pool.file).arg(&pool.mnt).run().ok();
+    let limits = fs::read_to_string(format!("/proc/{}/limits", pool.pid())).unwrap();
+    let files = limits
+        .lines()
+        .find(|line| line.starts_with("Max open files"));
+    let files: Vec<_> = files.unwrap().split_whitespace().collect();
+    assert_eq!(files[3], files[4]);
+}
+
+#[test]
+fn no_pool_file_gives_a_second_writer_and_a_copy_is_a_pool_of_its_own() {
+    let pool = Pool::new(4, 2);
+    let (copy, elsewhere) = (
+        pool.scratch.directory("copy"),
+        pool.scratch.directory("mnt2"),
+    );
+    let mut cp = Command::new("cp");
+    cp.arg("-a")
+        .args(&pool.disks)
+        .arg(&pool.file)
+        .arg(&copy)
+        .run()
+        .ok();
+    let (copy, alias) = (copy.join("pool.toml"), pool.scratch.join("alias.toml"));
+    std::os::unix::fs::symlink(".", pool.scratch.join("link")).unwrap();
+    let text = fs::read_to_string(&pool.file).unwrap();
+    fs::write(&alias, text.replace("\"d", "\"link/d")).unwrap();
+    let pid_by = |file| zigzagfs(&["status", "--json"]).arg(file).run().json()["pid"].as_i64();
+
+    pool.mount_with("norebuild");
+    pool.delete_disks(&[0]);
+    for file in [&pool.file, &alias] {
+        let mount = zigzagfs(&["mount"]).arg(file).arg(&elsewhere).run();
+        mount.refused("already mounted on");
+    }
+    let original = Some(pool.pid().into());
+    zigzagfs(&["rebuild"]).arg(&alias).run().ok();
+    assert_eq!(
+        pool.status()["last_rebuild"]["disks"][0].as_str(),
+        pool.disks[0].to_str()
+    );
+    assert_eq!((pid_by(&alias), pid_by(&copy)), (original, None));
+
+    let on_top = zigzagfs(&["mount"]).arg(&copy).arg(&pool.mnt).run();
+    on_top.refused("is already mounted on");
+    zigzagfs(&["mount"]).arg(&copy).arg(&elsewhere).run().ok();
+    assert!(pid_by(&copy).is_some() && pid_by(&copy) != original);
+    zigzagfs(&["unmount"]).arg(&copy).run().ok();
+    assert!(is_mounted(&pool.mnt) && !is_mounted(&elsewhere));
+}

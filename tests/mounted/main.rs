@@ -1,0 +1,14 @@
+//! Tests of the binary, on real mounts. They share one test program, because linking is slow.
+//!
+//! A test that needs root has `as_root` in its name, so that `scripts/test.sh` can tell a user
+//! which ones were left out. Pools are made under `TMPDIR`, or else `/var/tmp`.
+
+mod harness;
+
+mod alerts;
+mod bad_input;
+mod boot;
+mod commands;
+mod daemon;
+mod disks;
+mod network;

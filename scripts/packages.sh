@@ -31,3 +31,14 @@ need() {
 target_directory() {
     realpath -m "${CARGO_TARGET_DIR:-target}"
 }
+
+# need_tool CRATE VERSION: builds a test suite that is not on PATH, and puts it there. These wait on
+# the filesystem, so they are built without optimisation, which is several times quicker.
+need_tool() {
+    local tools
+    tools=$(target_directory)/tools
+    export PATH=$PATH:$tools/bin
+    command -v "$1" >/dev/null ||
+        CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug \
+            --root "$tools" --target-dir "$tools/build" --version "$2" "$1"
+}

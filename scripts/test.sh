@@ -11,16 +11,7 @@ need build-essential fuse3 shellcheck bsdutils systemd \
     sshfs openssh-sftp-server \
     fio libacl1-dev pkg-config git sqlite3 rsync acl attr qemu-utils dbench
 
-tools=$(target_directory)/tools
-export PATH=$PATH:$tools/bin:/usr/sbin:/sbin
-
-# need_tool CRATE VERSION: builds a test suite that is not on PATH. These wait on the filesystem,
-# so they are built without optimisation, which is several times quicker.
-need_tool() {
-    command -v "$1" >/dev/null ||
-        CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug \
-            --root "$tools" --target-dir "$tools/build" --version "$2" "$1"
-}
+export PATH=$PATH:/usr/sbin:/sbin
 need_tool pjdfstest 0.2.2
 need_tool fsx 0.3.2
 

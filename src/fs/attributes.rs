@@ -17,19 +17,8 @@ pub struct Changes {
     pub size: Option<u64>,
     pub atime: Option<Timestamp>,
     pub mtime: Option<Timestamp>,
-    /// Clears the bits that [`Inode::privileges`] gives.
-    pub drop_privileges: bool,
-}
-
-impl Inode {
-    /// Those of its setuid and setgid bits that let a program run as someone else.
-    pub fn privileges(&self) -> u32 {
-        match self.kind {
-            Kind::Directory => 0,
-            _ if self.permissions & libc::S_IXGRP == 0 => self.permissions & libc::S_ISUID,
-            _ => self.permissions & (libc::S_ISUID | libc::S_ISGID),
-        }
-    }
+    /// Bits of the mode to clear, such as setuid.
+    pub revoked: u32,
 }
 
 impl Fs {
@@ -45,9 +34,7 @@ impl Fs {
             Some(size) => self.resize(&mut inode, size)?,
             None => Batch::default(),
         };
-        if changes.drop_privileges {
-            inode.permissions &= !inode.privileges();
-        }
+        inode.permissions &= !changes.revoked;
         if let Some(permissions) = changes.permissions {
             require(inode.kind != Kind::Symlink, Errno::OPNOTSUPP)?;
             inode.permissions = permissions & 0o7777;

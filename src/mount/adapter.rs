@@ -118,23 +118,45 @@ impl Adapter {
         });
     }
 
+    /// `revoke` is the kernel's wish that the setuid and setgid bits go.
+    fn change(
+        &self,
+        caller: Caller,
+        ino: Ino,
+        mut changes: Changes,
+        revoke: bool,
+    ) -> fs::Result<Inode> {
+        // An empty request is all that is left of that wish for chown(-1, -1), fallocate and
+        // copy_file_range.
+        if revoke || changes == Changes::default() {
+            changes.revoked = caller.revokes(&self.fs.getattr(ino)?);
+        }
+        self.fs.setattr(ino, &changes)
+    }
+
+    fn revoke(&self, ino: Ino, revoked: u32) -> fs::Result<()> {
+        if revoked != 0 {
+            self.fs.setattr(
+                ino,
+                &Changes {
+                    revoked,
+                    ..Changes::default()
+                },
+            )?;
+        }
+        Ok(())
+    }
+
     fn write_data(
         &self,
+        caller: Caller,
         ino: Ino,
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
     ) -> fs::Result<usize> {
-        if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            && self.fs.getattr(ino)?.privileges() != 0
-        {
-            self.fs.setattr(
-                ino,
-                &Changes {
-                    drop_privileges: true,
-                    ..Changes::default()
-                },
-            )?;
+        if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+            self.revoke(ino, caller.revokes(&self.fs.getattr(ino)?))?;
         }
         let write_from = |done: usize| {
             self.patiently(|| self.fs.write(ino, offset + done as u64, &data[done..]))
@@ -175,14 +197,7 @@ impl Adapter {
         // Whoever sets an ACL on a file of another group takes away its setgid bit.
         let inode = self.fs.getattr(ino)?;
         if inode.permissions & libc::S_ISGID != 0 && !caller.may_keep_setgid(inode.gid) {
-            let permissions = Some(inode.permissions & !libc::S_ISGID);
-            self.fs.setattr(
-                ino,
-                &Changes {
-                    permissions,
-                    ..Changes::default()
-                },
-            )?;
+            self.revoke(ino, libc::S_ISGID)?;
         }
         Ok(())
     }

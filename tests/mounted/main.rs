@@ -12,3 +12,7 @@ mod commands;
 mod daemon;
 mod disks;
 mod network;
+mod posix;
+mod programs;
+mod stress;
+mod suites;

@@ -140,13 +140,28 @@ pub fn reply_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
     }
 }
 
-/// The process behind a request, for the two decisions that the kernel leaves to us.
+/// The process behind a request, for the decisions that the kernel leaves to us.
 #[derive(Clone, Copy)]
 pub struct Caller<'a>(pub &'a Request);
 
 impl Caller<'_> {
     pub fn is_root(self) -> bool {
         self.0.uid() == Some(0)
+    }
+
+    /// The setuid and setgid bits that go when this caller changes the file's data or owner.
+    pub fn revokes(self, inode: &Inode) -> u32 {
+        let bits = inode.permissions & (libc::S_ISUID | libc::S_ISGID);
+        if bits == 0 || inode.kind == Kind::Directory {
+            return 0;
+        }
+        let setgid_stays =
+            inode.permissions & libc::S_IXGRP == 0 && self.may_keep_setgid(inode.gid);
+        if setgid_stays {
+            bits & libc::S_ISUID
+        } else {
+            bits
+        }
     }
 
     pub fn may_keep_setgid(self, gid: u32) -> bool {

@@ -59,7 +59,7 @@ impl Filesystem for Adapter {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -73,25 +73,22 @@ impl Filesystem for Adapter {
         _chgtime: Option<SystemTime>,
         _bkuptime: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        drop_privileges: bool,
+        revoke: bool,
         reply: ReplyAttr,
     ) {
         let now = SystemTime::now();
         let (atime, mtime) = (timestamp(atime, now), timestamp(mtime, now));
-        let mut changes = Changes {
+        let changes = Changes {
             permissions: mode,
             uid,
             gid,
             size,
             atime,
             mtime,
-            drop_privileges,
+            revoked: 0,
         };
-        // An empty request is all that is left of the kernel's wish to clear these bits, as for
-        // chown(-1, -1), fallocate and copy_file_range.
-        changes.drop_privileges |= changes == Changes::default();
-        answer!(reply, self.fs.setattr(Ino(ino.0), &changes), |inode| reply
-            .attr(&TTL, &attr(&inode)));
+        let changed = self.change(Caller(request), Ino(ino.0), changes, revoke);
+        answer!(reply, changed, |inode| reply.attr(&TTL, &attr(&inode)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -262,7 +259,7 @@ impl Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -274,7 +271,7 @@ impl Filesystem for Adapter {
     ) {
         answer!(
             reply,
-            self.write_data(Ino(ino.0), offset, data, flags),
+            self.write_data(Caller(request), Ino(ino.0), offset, data, flags),
             |count| reply.written(count as u32)
         );
     }

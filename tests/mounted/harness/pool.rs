@@ -57,6 +57,22 @@ impl Pool {
         pool
     }
 
+    /// A 4+2 pool, mounted with the default options.
+    pub fn mounted() -> Self {
+        let pool = Self::new(4, 2);
+        pool.mount();
+        pool
+    }
+
+    /// A shell script that stops at its first failure, to be run in the scratch directory.
+    pub fn shell(&self, script: &str) -> Command {
+        let mut command = Command::new("sh");
+        command
+            .args(["-ec", script])
+            .current_dir(self.scratch.path());
+        command
+    }
+
     /// `zigzagfs COMMAND POOL_FILE`, to be run in the scratch directory.
     pub fn command(&self, command: &str) -> Command {
         let mut command = zigzagfs(&[command]);

@@ -65,6 +65,8 @@ pub struct Array {
     geometry: geometry::Geometry,
     limits: cache::Limits,
     pool_id: u128,
+    /// Why a pool that was opened for writing is read-only.
+    read_only_reason: Option<&'static str>,
     /// Changed only under `ledger`.
     roster: RwLock<Arc<roster::Roster>>,
     cache: Mutex<cache::Cache>,

@@ -17,6 +17,8 @@ mod port;
 mod read;
 mod ring;
 mod space;
+#[cfg(test)]
+mod tests;
 mod transfer;
 mod wire;
 mod worker;

@@ -7,6 +7,8 @@ mod fs;
 mod gf;
 mod mount;
 pub mod pool;
+#[cfg(test)]
+mod sim;
 mod text;
 
 #[doc(hidden)]

@@ -80,7 +80,7 @@ impl Array {
         self.roster()
             .up()
             .iter()
-            .for_each(|disk| disk.rewind_journal());
+            .for_each(|disk| disk.seek_journal(0));
         self.cache.lock().map.unlogged.clear();
         (ledger.needs_checkpoint, ledger.commits_since_checkpoint) = (false, 0);
         ledger.checkpointed_at = self.host.now();

@@ -42,15 +42,7 @@ impl Array {
         format: &Format,
         options: Options,
     ) -> Result<Arc<Self>> {
-        Self::create_with(host, disks, Geometry::from_format(format)?, options)
-    }
-
-    pub(super) fn create_with(
-        host: Arc<dyn Host>,
-        disks: &[PathBuf],
-        geometry: Geometry,
-        options: Options,
-    ) -> Result<Arc<Self>> {
+        let geometry = Geometry::from_format(format, &*host)?;
         if disks.len() != geometry.disks() {
             return Err(Error::Invalid(format!(
                 "this shape needs {} disks, not {}",

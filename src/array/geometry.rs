@@ -9,11 +9,10 @@ use std::ops::Range;
 use super::{Array, BLOCK_BYTES, BlockAddr, Error, Format, Layout, Result};
 use crate::code::{Cell, Code};
 use crate::disk::label::Shape;
-use crate::disk::{Place, Segments, Stripe};
+use crate::disk::{Host, LocalHost, Place, Segments, Stripe};
 
 /// A stripe is held in memory whole while it is encoded or rebuilt.
 const MAX_STRIPE_BYTES: u64 = 256 << 20;
-const SEGMENT_BYTES: u64 = 256 << 20;
 /// Slots and columns are kept as bits of a word.
 const MAX_DISKS: usize = 64;
 
@@ -41,7 +40,7 @@ fn code_of(name: &str, data: usize, parity: usize, rows: Option<usize>) -> Resul
 }
 
 impl Geometry {
-    pub fn from_format(format: &Format) -> Result<Self> {
+    pub fn from_format(format: &Format, host: &dyn Host) -> Result<Self> {
         let code = code_of(&format.code, format.data, format.parity, format.rows)?;
         let rows = code.rows() as u64;
         let bytes = format
@@ -58,7 +57,7 @@ impl Geometry {
             parity: code.parity() as u32,
             rows: rows as u32,
             sub_symbol_blocks: u32::try_from(bytes / BLOCK_BYTES as u64).unwrap_or(u32::MAX),
-            segment_stripes: (SEGMENT_BYTES / bytes.saturating_mul(rows)).max(1) as u32,
+            segment_stripes: (host.segment_bytes() / bytes.saturating_mul(rows)).max(1) as u32,
             rotate: format.layout == Layout::Rotate,
         };
         Self::new(code, shape)
@@ -247,6 +246,8 @@ impl From<&Shape> for Format {
 impl Array {
     /// Validates a format and fills in its defaults.
     pub fn check_format(format: &Format) -> Result<Format> {
-        Ok(Format::from(&Geometry::from_format(format)?.shape))
+        Ok(Format::from(
+            &Geometry::from_format(format, &LocalHost)?.shape,
+        ))
     }
 }

@@ -11,6 +11,7 @@ use super::checkpoint::complete_through;
 use super::commit::Ledger;
 use super::geometry::Geometry;
 use super::roster::{Roster, Seat};
+use super::status::{NO_QUORUM, NO_ROOM};
 use super::stripe_map::StripeMap;
 use super::survey::{self, Contents, Lens, Probe, Site};
 use super::task::Tasks;
@@ -66,16 +67,24 @@ impl Array {
         let roster = array.roster();
         array.check_readable(&roster)?;
         if array.options.access == Access::ReadWrite && !roster.has_quorum(array.geometry.data()) {
-            array.options.access = Access::ReadOnly;
-            array.service.lacks_quorum = true;
+            array.fall_back_to_reading(NO_QUORUM);
         }
         match array.start_session() {
             Ok(()) => Ok(Arc::new(array)),
+            Err(Error::NoSpace) => {
+                array.fall_back_to_reading(NO_ROOM);
+                Ok(Arc::new(array))
+            }
             Err(error) => {
                 array.close_disks();
                 Err(error)
             }
         }
+    }
+
+    fn fall_back_to_reading(&mut self, reason: &'static str) {
+        self.options.access = Access::ReadOnly;
+        self.read_only_reason = Some(reason);
     }
 
     /// What the labels say, without a lock and without a write.
@@ -187,6 +196,7 @@ impl Array {
             retired: Mutex::new(vec![None; state.members.len()]),
             upkeep: Mutex::new(state.upkeep.clone()),
             writes: Mutex::default(),
+            read_only_reason: None,
             activity: AtomicU64::new(0),
             tasks: Tasks::new(&options),
             service: Default::default(),
@@ -301,7 +311,7 @@ impl Array {
             .map(|disk| (disk, disk.port.submit(map::read)))
             .collect();
         let (mut best, mut highest): (Option<map::Log>, _) = (None, checkpoint);
-        let mut ends = Vec::new();
+
         for (disk, pending) in pending {
             let log = pending.wait_unblamed().ok().flatten();
             let Some(log) =
@@ -310,7 +320,7 @@ impl Array {
                 continue;
             };
             highest = highest.max(log.checkpoint);
-            ends.extend((log.checkpoint == checkpoint).then_some((disk, log.end)));
+            disk.set_map_end(log.end);
             if best
                 .as_ref()
                 .is_none_or(|best| log.checkpoint < best.checkpoint)
@@ -320,8 +330,7 @@ impl Array {
         }
         let log =
             best.ok_or_else(|| Error::Failed("no disk has an intact map of the stripes".into()))?;
-        ends.into_iter()
-            .for_each(|(disk, end)| disk.set_map_end(end));
+
         self.cache.lock().map = StripeMap::from_runs(&log.runs);
         Ok(highest)
     }

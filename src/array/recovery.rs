@@ -22,10 +22,10 @@ use crate::disk::{Block, CommitNo, JournalHead, Place, Staged, Stripe, Sum, is_f
 #[derive(Default)]
 struct Found {
     manifest: Manifest,
-    /// Payload, not yet verified. A recovery that was itself cut short may have added a second.
-    blocks: BTreeMap<(usize, Place), Vec<Block>>,
-    /// The slots that have the manifest.
-    holders: BTreeSet<usize>,
+    /// Payload by slot and place, not yet verified.
+    blocks: BTreeMap<(usize, Place), Block>,
+    /// The slots that have the manifest, and where in their journals.
+    holders: BTreeMap<usize, u64>,
 }
 
 /// The array as of some commit.
@@ -37,14 +37,19 @@ struct Replay {
 }
 
 impl Found {
-    fn add(&mut self, slot: usize, Record { manifest, blocks }: Record) {
+    fn add(
+        &mut self,
+        slot: usize,
+        Record {
+            offset,
+            manifest,
+            blocks,
+        }: Record,
+    ) {
         for (entry, block) in manifest.payload_of(slot).zip(blocks) {
-            self.blocks
-                .entry((slot, entry.place))
-                .or_default()
-                .push(block);
+            self.blocks.insert((slot, entry.place), block);
         }
-        self.holders.insert(slot);
+        self.holders.insert(slot, offset);
         self.manifest = manifest;
     }
 }
@@ -124,7 +129,7 @@ impl Array {
         if roster
             .up()
             .iter()
-            .any(|disk| !found.holders.contains(&disk.identity.slot))
+            .any(|disk| !found.holders.contains_key(&disk.identity.slot))
         {
             // A disk without the record may be an old copy, and so be without the stripes too.
             self.cache.lock().suspects.extend(born);
@@ -141,9 +146,10 @@ impl Array {
             let Some(disk) = seat.up().filter(|_| follows) else {
                 continue;
             };
-            let mut copies = found.blocks.get(&(slot, place)).into_iter().flatten();
-            let block = copies
-                .find(|block| disk.sum_of(block, life.birth, place) == sum)
+            let block = found
+                .blocks
+                .get(&(slot, place))
+                .filter(|block| disk.sum_of(block, life.birth, place) == sum)
                 .cloned();
             if block.is_none() && sum != Sum::NONE {
                 lacking.push(*entry);
@@ -234,7 +240,7 @@ impl Array {
             let slot = disk.identity.slot;
             let takes_part =
                 concerns_all || manifest.entries.iter().any(|entry| entry.slot == slot);
-            if takes_part && !last.holders.contains(&slot)
+            if takes_part && !last.holders.contains_key(&slot)
                 || lacking.iter().any(|entry| entry.slot == slot)
             {
                 mark("the last commit was completed");
@@ -246,6 +252,9 @@ impl Array {
                 let payload = manifest
                     .payload_of(slot)
                     .map(|entry| block(entry).unwrap_or_else(|| Block::zeros().clone()));
+                if let Some(&offset) = last.holders.get(&slot) {
+                    disk.seek_journal(offset);
+                }
                 waits.push(disk.commit(Some((head.clone(), payload.collect()))));
             }
         }

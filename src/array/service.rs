@@ -55,8 +55,7 @@ pub struct Service {
     has_scrub: Bell,
     /// Callers waiting for a scheduled scrub to step aside.
     pub scrubs_asked: AtomicUsize,
-    /// The pool was opened read-only because the absent disks could be written too.
-    pub lacks_quorum: bool,
+
     listener: OnceLock<Listener>,
     is_stopping: AtomicBool,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -127,7 +126,6 @@ impl Array {
 
     fn watch_round(&self) -> Result<()> {
         self.check_disks(false);
-        self.measure_space();
         self.read_ahead.expire(self.host.now());
         Ok(())
     }

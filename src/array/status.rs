@@ -10,13 +10,13 @@ use super::{Access, Array, DiskReport, DiskState, Error, Format, Health, Report,
 pub const NO_QUORUM: &str = "the missing disks are enough to be a pool of their own, so these cannot be \
     written as well; if the missing ones are gone for good, force it";
 
+pub const NO_ROOM: &str = "a disk's filesystem has no room even for the pool's own records; free \
+    some space on it and mount again";
+
 impl Array {
     pub(super) fn read_only_error(&self) -> Error {
-        if self.service.lacks_quorum {
-            Error::Invalid(NO_QUORUM.into())
-        } else {
-            Error::ReadOnly
-        }
+        self.read_only_reason
+            .map_or(Error::ReadOnly, |reason| Error::Invalid(reason.into()))
     }
 
     fn disk_reports(&self, roster: &Roster) -> Vec<DiskReport> {
@@ -92,8 +92,9 @@ impl Array {
             }
             Some(_) => Health::Healthy,
         };
-        let lacks_quorum = self.service.lacks_quorum
-            || self.options.access == Access::ReadWrite && !roster.has_quorum(geometry.data());
+        let lacks_quorum = health != Health::Failed
+            && self.options.access == Access::ReadWrite
+            && !roster.has_quorum(geometry.data());
         let disks = self.disk_reports(&roster);
         let is_unused = |spare: &&std::path::PathBuf| disks.iter().all(|disk| disk.path != **spare);
         let (space, upkeep) = (self.space_left(), self.upkeep.lock().clone());
@@ -102,7 +103,10 @@ impl Array {
             format: Format::from(&geometry.shape),
             health,
             redundancy: spare_disks.unwrap_or(0).saturating_sub(has_suspects.into()),
-            read_only_reason: (lacks_quorum && health != Health::Failed).then(|| NO_QUORUM.into()),
+            read_only_reason: self
+                .read_only_reason
+                .or(lacks_quorum.then_some(NO_QUORUM))
+                .map(String::from),
             spares: self
                 .options
                 .spares

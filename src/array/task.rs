@@ -136,6 +136,7 @@ impl<'a> Pace<'a> {
             .map_or(u64::MAX, |rate| rate / 10 / stripe_bytes);
         let stripes = (STEP_BYTES / array.geometry.segments.column_bytes())
             .min(for_rate)
+            .min(array.geometry.segments.segment_stripes)
             .clamp(1, 256);
         Ok(if self.are_users_at_work() {
             1

@@ -114,6 +114,7 @@ impl Array {
             self.fill_vacancies(watch, is_asked);
             self.announce(watch);
         }
+        self.measure_space();
     }
 
     fn check_seated(&self, watch: &mut Watch, is_asked: bool) {

@@ -163,9 +163,9 @@ impl Disk {
         self.books.lock().journal_end
     }
 
-    /// Only once a checkpoint has voided every record.
-    pub fn rewind_journal(&self) {
-        self.books.lock().journal_end = 0;
+    /// Sets where the next record goes. It may replace only void records, or its own torn self.
+    pub fn seek_journal(&self, offset: u64) {
+        self.books.lock().journal_end = offset;
     }
 
     /// Appends and syncs the record, if there is one, and then checks the disk by its path.

@@ -18,11 +18,12 @@ impl Sum {
     /// Covers where the block belongs as well as what it holds.
     pub fn of(block: &[u8], pool_id: u128, slot: usize, birth: CommitNo, place: Place) -> Self {
         let address = [
+            pool_id as u64,
             place.stripe.0,
             birth.0,
             (slot as u64) << 32 | u64::from(place.index),
         ];
-        let salt = address.into_iter().fold(pool_id as u64, |salt, word| {
+        let salt = address.into_iter().fold(0, |salt, word| {
             let mixed = (salt ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
             mixed ^ mixed >> 32
         });

@@ -294,6 +294,7 @@ impl Drive for Directory {
         if known.remove(&id).is_some() {
             self.close(id);
             absent_as_none(sys::unlinkat(&self.dir, id.name(), AtFlags::empty()))?;
+            self.has_unsynced_names.store(true, SeqCst);
         }
         Ok(())
     }

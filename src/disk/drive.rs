@@ -133,6 +133,11 @@ pub trait Host: Send + Sync {
         false
     }
 
+    /// The size of a new pool's segment files.
+    fn segment_bytes(&self) -> u64 {
+        256 << 20
+    }
+
     fn now(&self) -> Instant {
         Instant::now()
     }

@@ -32,6 +32,7 @@ pub struct Manifest {
 }
 
 pub struct Record {
+    pub offset: u64,
     pub manifest: Manifest,
     /// The payload of the slot's entries in order, not yet verified. The file may end early.
     pub blocks: Vec<Block>,
@@ -123,7 +124,11 @@ pub fn scan(bytes: &[u8], key: u64, slot: usize) -> (Vec<Record>, u64) {
         let start = at + frame_bytes;
         let stop = start + manifest.payload_of(slot).count() * BLOCK_BYTES;
         let blocks = Block::copy_of(&bytes[start.min(bytes.len())..stop.min(bytes.len())]);
-        records.push(Record { manifest, blocks });
+        records.push(Record {
+            offset: at as u64,
+            manifest,
+            blocks,
+        });
         end = end.max(stop);
         // Not `stop`: a record that was cut short may have been written over by a later one.
         at += 512;

@@ -9,6 +9,8 @@ use super::wire::{Magic, Reader, Writer};
 use super::{CommitNo, Drive, FileId, Stripe, port, read_file};
 
 const MAGIC: Magic = *b"ZZFS-MAP";
+/// Room set aside past the log's end, so that a full host does not stop checkpoints.
+const SPARE_BYTES: u64 = 16 << 10;
 /// Bounds what a run can make its reader allocate.
 pub const MAX_RUN_STRIPES: u32 = 1024;
 
@@ -93,12 +95,22 @@ pub fn read(drive: &dyn Drive) -> io::Result<Option<Log>> {
 
 /// Appends a record, or with offset zero replaces the log by it. Durable on return.
 pub(super) fn write(drive: &dyn Drive, offset: u64, record: &[u8]) -> io::Result<()> {
-    if offset > 0 {
-        drive.write(FileId::Map, offset, &[IoSlice::new(record)])?;
-        return port::sync(drive, FileId::Map);
+    let file = if offset == 0 {
+        FileId::NewMap
+    } else {
+        FileId::Map
+    };
+    if offset == 0 {
+        drive.truncate(file, 0)?;
     }
-    drive.truncate(FileId::NewMap, 0)?;
-    drive.write(FileId::NewMap, 0, &[IoSlice::new(record)])?;
-    port::sync(drive, FileId::NewMap)?;
-    drive.rename(FileId::NewMap, FileId::Map)
+    drive.write(file, offset, &[IoSlice::new(record)])?;
+    // If there is no room to spare now, the room that was set aside earlier is all the more use.
+    let end = offset + record.len() as u64;
+    let _ = drive.allocate(file, end..end.next_multiple_of(SPARE_BYTES) + SPARE_BYTES);
+    port::sync(drive, file)?;
+    if offset == 0 {
+        drive.rename(file, FileId::Map)
+    } else {
+        Ok(())
+    }
 }

@@ -65,6 +65,7 @@ impl Disk {
     pub fn release(&self, stripes: &Range<u64>) -> Pending<'_, ()> {
         let is_whole = *stripes == self.segments.segment_of(stripes.start);
         let [(segment, blocks), (sums, _)] = self.segments.extents(stripes);
+        self.unsynced.lock().insert(segment);
         self.port.submit(move |drive| match is_whole {
             true => drive.remove(segment).and_then(|()| drive.remove(sums)),
             false => drive.punch(segment, blocks),

@@ -20,7 +20,7 @@ if (($# == 0)); then
         rustup component add rustfmt clippy
     fi
     cargo fmt --check
-    shellcheck scripts/*.sh .ci/run
+    shellcheck scripts/*.sh scripts/bench/*.sh .ci/run
     cargo clippy --locked --all-targets -- -D warnings
 fi
 

@@ -1,0 +1,71 @@
+#!/usr/bin/env bash
+# Benchmarks zigzagfs beside its peers: interleaved, with cold caches, as medians and ratios.
+#
+#   scripts/bench.sh [SUITE...]     as root; the default is `peers`
+#   scripts/bench.sh --mount DIR    the fio jobs on a filesystem of your own
+#
+# Suites:
+#   peers      the jobs of benches/fio on zigzagfs and each of PEERS
+#   rebuild    a data disk of a pool that holds 1 GiB: zigzag, rs and btrfs
+#   degraded   sequential reads with no, one and two disks gone
+#   busy       four jobs at once; reads during a long fsync and during a rebuild
+#   shapes     sequential rates at 4+2, 8+2 and 4+3
+#   large      rates and memory at 2 GiB and at 20 GiB (needs 40 GiB free)
+#   all
+#
+# ROUNDS (5), PEERS ("btrfs-raid6 bindfs"; also zfs-fuse, gluster, plain) and JOBS change what is
+# run. Everything is made under TMPDIR, or else /var/tmp, and removed afterwards.
+set -euo pipefail
+export LC_ALL=C
+readonly SUITES="peers rebuild degraded busy shapes large"
+rounds=${ROUNDS:-5}
+read -ra peers <<<"${PEERS:-btrfs-raid6 bindfs}"
+read -ra jobs <<<"${JOBS:-seq-write seq-read rand-read-4k rand-write-4k rand-write-4k-sync small-files}"
+
+die() {
+    echo "bench: $*" >&2
+    exit 2
+}
+
+[[ $rounds =~ ^[1-9][0-9]{0,2}$ ]] || die "ROUNDS is a number from 1 to 999"
+own_mount=
+if [[ ${1:-} == --mount ]]; then
+    [[ $# == 2 && -d $2 && -w $2 ]] || die "--mount takes one directory that you can write to"
+    own_mount=$(realpath "$2")
+else
+    asked=${*:-peers}
+    read -ra suites <<<"${asked/#all/$SUITES}"
+    for suite in "${suites[@]}"; do
+        [[ " $SUITES " == *" $suite "* ]] || die "the suites are: $SUITES, or all"
+    done
+    ((EUID == 0)) || die "setting up peers and dropping caches needs root; or use --mount DIR"
+fi
+
+cd "$(dirname "$0")/.."
+export PATH=$PATH:/usr/sbin:/sbin
+# shellcheck source=scripts/packages.sh
+source scripts/packages.sh
+# shellcheck source=scripts/bench/measure.sh
+source scripts/bench/measure.sh
+# shellcheck source=scripts/bench/subjects.sh
+source scripts/bench/subjects.sh
+# shellcheck source=scripts/bench/suites.sh
+source scripts/bench/suites.sh
+need fio jq
+
+scratch=$(mktemp -d "${own_mount:-${TMPDIR:-/var/tmp}}/zigzagfs-bench-XXXXXX")
+results=$(mktemp)
+trap 'take_all_down; rm -rf --one-file-system "$scratch" "$results"' EXIT
+
+if [[ -n $own_mount ]]; then
+    ((EUID == 0)) || echo "Not root, so only the test files are dropped from the caches." >&2
+    mkdir -p "$scratch/yours/mnt"
+    run_suite fio_jobs yours
+else
+    need build-essential fuse3
+    zigzagfs=${ZIGZAGFS:-$(target_directory)/release/zigzagfs}
+    [[ -n ${ZIGZAGFS:-} ]] || cargo build --quiet --locked --release
+    for suite in "${suites[@]}"; do
+        run_suite "suite_$suite"
+    done
+fi

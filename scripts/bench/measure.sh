@@ -1,0 +1,116 @@
+# shellcheck shell=bash disable=SC2154
+# Sourced by bench.sh, whose variables it uses: taking one measurement, and summing them up.
+
+# record MEASURE SUBJECT VALUE, for the current round.
+record() {
+    printf '%s\t%s\t%s\t%s\n' "$1" "$2" "$round" "$3" >>"$results"
+}
+
+calc() {
+    awk "BEGIN { print $1 }"
+}
+
+since() {
+    calc "$EPOCHREALTIME - $1"
+}
+
+# cool SUBJECT: lets its background work end, and empties the caches.
+cool() {
+    sync -f "$scratch/$1/mnt"
+    if [[ -e $scratch/$1/pool.toml ]]; then
+        "$zigzagfs" sync "$scratch/$1/mnt" >/dev/null
+    fi
+    sync
+    ((EUID != 0)) || echo 3 >/proc/sys/vm/drop_caches
+}
+
+# fio_value SUBJECT JOB FILTER [SETTING...]: runs a job, with settings added to its own.
+fio_value() {
+    local directory=$scratch/$1/mnt job=benches/fio/$2.fio filter=$3
+    shift 3
+    # fio takes a colon to separate directories.
+    printf '%s\n' "$(<"$job")" "$@" | DIR=${directory//:/\\:} fio --output-format=json - |
+        sed -n '/^{/,$p' | jq -e ".jobs[0] | $filter"
+}
+
+readonly WRITE_MIB='.write.bw_bytes / 1048576' READ_MIB='.read.bw_bytes / 1048576'
+
+# device_bytes read|written: the count of the block device under the scratch directory, or 0.
+device_bytes() {
+    local stat
+    stat=/sys/dev/block/$(findmnt -no MAJ:MIN -T "$scratch" | tail -n 1 | tr -d ' ')/stat
+    [[ -r $stat ]] || stat=/dev/null
+    awk -v way="$1" '{ bytes = 512 * (way == "read" ? $3 : $7) } END { printf "%.0f\n", bytes }' "$stat"
+}
+
+# measure JOB SUBJECT
+measure() {
+    local job=$1 subject=$2 mnt=$scratch/$2/mnt before value started
+    case $job in
+    seq-write) rm -f "$mnt/seq.dat" ;;
+    seq-read) [[ -e $mnt/seq.dat ]] || fio_value "$subject" seq-write .error >/dev/null ;;
+    rand-*) [[ -e $mnt/rand.dat ]] || fio_value "$subject" rand-prepare .error >/dev/null ;;
+    small-files) find "$mnt" -name 'small.*' -delete ;;
+    *) die "there is no job $job" ;;
+    esac
+    cool "$subject"
+    case $job in
+    seq-write) record "$job, MiB/s" "$subject" "$(fio_value "$subject" "$job" "$WRITE_MIB")" ;;
+    seq-read) record "$job, MiB/s" "$subject" "$(fio_value "$subject" "$job" "$READ_MIB")" ;;
+    rand-read-4k) record "$job, IOPS" "$subject" "$(fio_value "$subject" "$job" .read.iops)" ;;
+    rand-write-4k) record "$job, IOPS" "$subject" "$(fio_value "$subject" "$job" .write.iops)" ;;
+    rand-write-4k-sync)
+        before=$(device_bytes written)
+        value=$(fio_value "$subject" "$job" '"\(.write.iops) \(.write.io_bytes)"' | tr -d '"')
+        record "$job, IOPS" "$subject" "${value% *}"
+        cool "$subject"
+        ((before == 0)) || record "bytes written per byte synced" "$subject" \
+            "$(calc "($(device_bytes written) - $before) / ${value#* }")"
+        ;;
+    small-files)
+        value=$(fio_value "$subject" "$job" '"\(.write.total_ios) \(.write.runtime)"' | tr -d '"')
+        started=$EPOCHREALTIME
+        sync -f "$mnt"
+        sync "$mnt"
+        record "$job, files/s" "$subject" "$(calc "${value% *} / (${value#* } / 1000 + $(since "$started"))")"
+        ;;
+    esac
+}
+
+# Each measure's median for each subject; then, against each other subject, the median and range of
+# the first subject's ratio within a round.
+summarise() {
+    jq -Rrs '
+        def median: sort | (.[(length - 1) / 2 | floor] + .[length / 2 | floor]) / 2;
+        def short: if . >= 100 then round else (. * 100 | round) / 100 end;
+        def distinct: reduce .[] as $it ([]; if index([$it]) then . else . + [$it] end);
+        [split("\n")[] | select(. != "") | split("\t") | {measure: .[0], subject: .[1], round: .[2], value: (.[3] | tonumber)}] as $all
+        | ($all | map(.measure) | distinct[]) as $measure
+        | ($all | map(select(.measure == $measure))) as $rows
+        | $rows[0].subject as $first
+        | $measure,
+          (($rows | map(.subject) | distinct[]) as $subject
+           | ($rows | map(select(.subject == $subject))) as $own
+           | [$own[] as $row | $rows[] | select(.subject == $first and .round == $row.round and $row.value > 0) | .value / $row.value] as $ratios
+           | "  \($subject + " " * 22 | .[:22]) \(" " * 9 + ($own | map(.value) | median | short | tostring) | .[-9:])"
+             + if $subject == $first or $ratios == [] then ""
+               else "   \($first) / this = \($ratios | median | short) (\($ratios | min | short) to \($ratios | max | short))" end)
+    ' "$results"
+}
+
+cpu_ticks() {
+    awk '$1 == "cpu" { for (i = 2; i <= 9; i++) all += $i; print $9, all }' /proc/stat
+}
+
+# run_suite COMMAND...
+run_suite() {
+    local stolen all stolen_after all_after
+    read -r stolen all < <(cpu_ticks)
+    : >"$results"
+    "$@"
+    take_all_down
+    read -r stolen_after all_after < <(cpu_ticks)
+    printf '\n%s: medians of %s rounds, CPU steal %.1f%%\n' "${1#suite_}" "$rounds" \
+        "$(calc "100 * ($stolen_after - $stolen) / ($all_after - $all + 1)")"
+    summarise
+}

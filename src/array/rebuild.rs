@@ -17,7 +17,7 @@ use super::work::{Work, run_plan};
 use super::{Access, Array, BLOCK_BYTES, Event, RebuildReport, Result, Task};
 use crate::disk::label::{RebuildRecord, Standing};
 use crate::disk::map::Life;
-use crate::disk::{ColumnWrite, Disk, Stripe, write_columns};
+use crate::disk::{ColumnWrite, Disk, Stripe, load_sums, write_columns};
 
 /// How often the cursor is saved.
 pub const SAVE_INTERVAL: Duration = Duration::from_secs(1);
@@ -41,6 +41,13 @@ fn rebuilding_slots(roster: &Roster) -> u64 {
     seats
         .filter(|(_, seat)| seat.rebuild_cursor().is_some())
         .fold(0, |slots, (slot, _)| slots | 1 << slot)
+}
+
+fn load_helper_sums(roster: &Roster, step: &[(Stripe, Life)]) {
+    let helpers = roster.seats.iter().filter(|seat| seat.is_active());
+    let helpers: Vec<&Disk> = helpers.filter_map(Seat::up).map(|disk| &**disk).collect();
+    let stripes: Vec<Stripe> = step.iter().map(|(stripe, _)| *stripe).collect();
+    load_sums(&helpers, &stripes);
 }
 
 impl Array {
@@ -154,6 +161,7 @@ impl Array {
                 || true,
             )?;
             let step = self.lacking(&roster, END, limit);
+            load_helper_sums(&roster, &step);
             let mut done =
                 self.in_parallel(&step, |(stripe, _)| self.rebuild_stripe(&roster, *stripe))?;
             let end = step.last().map_or(END, |(stripe, _)| Stripe(stripe.0 + 1));

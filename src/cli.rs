@@ -1,5 +1,6 @@
 //! The command line: what each command is called, and how its outcome becomes an exit code.
 
+mod compare;
 mod create;
 mod manual;
 mod mend;
@@ -64,6 +65,8 @@ enum Command {
     Resume(mend::Steer),
     /// Limit the speed of scrubbing or rebuilding, until unmounted
     Rate(mend::Rate),
+    /// Run the same experiment on real pools of several codes
+    Compare(compare::Compare),
     /// Print a completion script for a shell
     Completions(manual::Completions),
     /// Print the manual page, as roff
@@ -85,6 +88,7 @@ impl Command {
             Self::Pause(command) => command.set_paused(true)?,
             Self::Resume(command) => command.set_paused(false)?,
             Self::Rate(command) => command.run()?,
+            Self::Compare(command) => command.run()?,
             Self::Completions(command) => command.run(Arguments::command())?,
             Self::Man => manual::print_page(Arguments::command())?,
         }

@@ -5,6 +5,7 @@ pub mod code;
 mod disk;
 mod fs;
 mod gf;
+mod lab;
 mod mount;
 pub mod pool;
 #[cfg(test)]

@@ -30,7 +30,7 @@ pub(crate) mod idle;
 mod mend;
 pub(crate) mod paths;
 pub(crate) mod patience;
-mod shape;
+pub(crate) mod shape;
 mod status;
 #[cfg(test)]
 mod tests;

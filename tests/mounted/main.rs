@@ -9,6 +9,7 @@ mod alerts;
 mod bad_input;
 mod boot;
 mod commands;
+mod compare;
 mod daemon;
 mod disks;
 mod network;

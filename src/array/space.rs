@@ -11,7 +11,7 @@ use super::commit::Ledger;
 use super::marks::mark;
 use super::{Array, BLOCK_BYTES, Class, Error, Result, Space};
 use crate::disk::journal::runs;
-use crate::disk::{Disk, Listing, Stripe, is_full};
+use crate::disk::{Disk, HostSpace, Listing, Stripe, is_full};
 
 /// A sequential writer's space is set aside in ever longer runs, up to this much on each disk.
 const MAX_WINDOW_BYTES: u64 = 16 << 20;
@@ -37,15 +37,25 @@ impl Array {
         self.measure();
     }
 
-    fn measure(&self) {
+    /// What a reserve file holds: one stripe of metadata, and room for the map to grow.
+    fn reserve_bytes(&self) -> u64 {
+        self.stripe_cost() + (64 << 10)
+    }
+
+    /// The space of each host filesystem, and how many disks share it.
+    fn hosts(&self) -> impl Iterator<Item = (HostSpace, u64)> + use<> {
         let roster = self.roster();
         let pending: Vec<_> = roster.up().into_iter().map(Disk::host_space).collect();
         let mut hosts = BTreeMap::new();
         for space in pending.into_iter().filter_map(|it| it.wait_unblamed().ok()) {
             hosts.entry(space.device).or_insert((space, 0)).1 += 1;
         }
+        hosts.into_values()
+    }
+
+    fn measure(&self) {
         let cost = self.stripe_cost();
-        let stripes = hosts.into_values().map(|(space, disks): (_, u64)| {
+        let stripes = self.hosts().map(|(space, disks)| {
             let headroom = (space.total_bytes / disks / 32)
                 .min(MAX_HEADROOM_BYTES)
                 .max(4 * cost);
@@ -209,14 +219,23 @@ impl Array {
             return false;
         }
         let roster = self.roster();
-        let small = roster
-            .up()
-            .into_iter()
-            .filter(|disk| disk.journal_capacity() < bytes);
+        let mut small = roster.up();
+        small.retain(|disk| disk.journal_capacity() < bytes);
+        let Some(smallest) = small.iter().map(|disk| disk.journal_capacity()).min() else {
+            return true;
+        };
         let size = bytes
             .next_power_of_two()
             .clamp(self.min_journal_bytes(), self.max_journal_bytes());
-        let waits: Vec<_> = small.map(|disk| disk.grow_journal(size)).collect();
+        // A longer journal is only faster, so it must not take what a reserve file has given up.
+        let needed = size - smallest + self.reserve_bytes();
+        if self
+            .hosts()
+            .any(|(space, disks)| space.available_bytes / disks < needed)
+        {
+            return false;
+        }
+        let waits: Vec<_> = small.iter().map(|disk| disk.grow_journal(size)).collect();
         waits
             .into_iter()
             .filter_map(|wait| wait().err())
@@ -301,7 +320,7 @@ impl Array {
         }
         self.measure();
         if !window.has_reserve_files && self.cache.lock().host_stripes > 0 {
-            self.set_reserve_files(&mut window, self.stripe_cost() + (64 << 10));
+            self.set_reserve_files(&mut window, self.reserve_bytes());
             self.measure();
         }
         Ok(())

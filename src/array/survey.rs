@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::DiskState;
 use super::checkpoint::complete_through;
-use crate::disk::label::{FORMAT_VERSION, Found, Label, PoolState, Standing};
+use crate::disk::label::{FORMAT_VERSION, Found, Label, PoolState, Session, Standing};
 use crate::disk::{CommitNo, Drive, FileId, Host, Listing, Workers, map, timed_out};
 
 /// Where a slot's disk is or should be, and if it is not online, why.
@@ -233,15 +233,32 @@ fn shares_history(label: &Label, state: &PoolState) -> bool {
     })
 }
 
-/// Whether the disk went on as part of another set, with none of the disks that this pool kept.
-/// It may then hold files that exist nowhere else.
+/// Whether the disk has been through an opening that this pool has not, as a disk of a copy of
+/// the whole pool has. One that was cut short does not count: it may have reached no other label.
+fn is_of_a_twin(label: &Label, state: &PoolState) -> bool {
+    let remembered_from = state.sessions.first().map(|session| session.first);
+    let is_foreign = |session: &&Session| {
+        Some(session.first) >= remembered_from && !state.sessions.contains(session)
+    };
+    let PoolState {
+        sessions,
+        is_clean,
+        checkpoint,
+        ..
+    } = &label.pool;
+    let went_on = |session: &Session| *is_clean || *checkpoint > session.first;
+    sessions.iter().filter(is_foreign).any(went_on)
+}
+
+/// Whether the disk went on as part of another set: a twin of this pool, or one with none of the
+/// disks that this pool kept. It may then hold files that exist nowhere else.
 fn was_written_apart(label: &Label, state: &PoolState) -> bool {
     let is_in = |standing| !matches!(standing, Standing::Out { .. });
     let mut pairs = label.pool.members.iter().zip(&state.members);
-    !shares_history(label, state)
-        && !pairs.any(|(its, ours)| {
-            its.disk_id == ours.disk_id && is_in(its.standing) && is_in(ours.standing)
-        })
+    let has_common_member = pairs.any(|(its, ours)| {
+        its.disk_id == ours.disk_id && is_in(its.standing) && is_in(ours.standing)
+    });
+    !shares_history(label, state) && (!has_common_member || is_of_a_twin(label, state))
 }
 
 /// Whether the disk is the member that the pool's state counts on, and has missed nothing.
@@ -263,21 +280,18 @@ pub fn missed_since(label: &Label, state: &PoolState) -> CommitNo {
     }
 }
 
-/// The newest state of the pool that most of the labels belong to.
+/// The newest state of the pool, or of the twin, that most of the labels belong to.
 pub fn newest_state(probes: &[Probe]) -> Option<&PoolState> {
-    let states = || {
-        probes
-            .iter()
-            .filter_map(Probe::label)
-            .map(|label| &label.pool)
-    };
-    let votes = |pool_id| states().filter(|state| state.pool_id == pool_id).count();
-    let pool_id = states()
-        .map(|state| state.pool_id)
+    let labels = || probes.iter().filter_map(Probe::label);
+    let votes = |pool_id| labels().filter(|it| it.pool.pool_id == pool_id).count();
+    let pool_id = labels()
+        .map(|label| label.pool.pool_id)
         .min_by_key(|&id| Reverse(votes(id)))?;
-    states()
-        .filter(|state| state.pool_id == pool_id)
-        .max_by_key(|state| (state.settled, state.generation))
+    let ours = || labels().filter(|label| label.pool.pool_id == pool_id);
+    ours().map(|label| &label.pool).max_by_key(|state| {
+        let twins = ours().filter(|label| is_of_a_twin(label, state)).count();
+        (Reverse(twins), state.settled, state.generation)
+    })
 }
 
 /// How well a probe suits a slot.

@@ -120,9 +120,12 @@ impl Array {
     fn check_seated(&self, watch: &mut Watch, is_asked: bool) {
         let (roster, now) = (self.roster(), self.host.now());
         let start = |disk: &'_ Disk| {
-            disk.port
-                .submit(|drive| Ok((drive.presence()?, drive.has_lost_files()?)))
-                .wait()
+            let check_label = disk.label_check();
+            let checking = disk.port.submit(|drive| {
+                check_label(drive)?;
+                Ok((drive.presence()?, drive.has_lost_files()?))
+            });
+            checking.wait()
         };
         for disk in roster.up() {
             let slot = disk.identity.slot;

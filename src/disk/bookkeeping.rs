@@ -7,12 +7,16 @@ use std::io::{self, IoSlice};
 use std::sync::Arc;
 
 use super::journal::{self, Manifest, Record};
-use super::label::{self, Label, PoolState};
-use super::{BLOCK_BYTES, Block, CommitNo, Disk, FileId, Pending, Presence, map, port, read_file};
+use super::label::{self, Found, Label, PoolState};
+use super::{
+    BLOCK_BYTES, Block, CommitNo, Disk, Drive, FileId, Pending, Presence, map, port, read_file,
+};
 
 pub(super) struct Books {
     /// The copy that holds the newer label.
     label_copy: usize,
+    /// The generation that was last written to each copy, or zero.
+    label_generations: [u64; 2],
     /// Zero if the map must be written anew.
     map_end: u64,
     journal_end: u64,
@@ -23,6 +27,7 @@ impl Books {
     pub(super) fn new(label_copy: usize) -> Self {
         Self {
             label_copy,
+            label_generations: [0; 2],
             map_end: 0,
             journal_end: 0,
             journal_capacity: 0,
@@ -65,12 +70,29 @@ impl Disk {
             complete,
             pool: pool.clone(),
         };
-        let copy = 1 - self.books.lock().label_copy;
-        let pending = self.port.submit(move |drive| label.write(drive, copy));
+        let (copy, generation) = (1 - self.books.lock().label_copy, pool.generation);
+        let check_label = self.label_check();
+        let pending = self.port.submit(move |drive| {
+            check_label(drive)?;
+            label.write(drive, copy)
+        });
         move || {
             self.port.counters.count_write(pending.wait()?);
-            self.books.lock().label_copy = copy;
+            let mut books = self.books.lock();
+            (books.label_copy, books.label_generations[copy]) = (copy, generation);
             Ok(())
+        }
+    }
+
+    /// A call that fails if the label has gone back in time. Copying an old disk over this one
+    /// leaves every file open and every checksum right, so only the label tells.
+    pub fn label_check(&self) -> impl FnOnce(&dyn Drive) -> io::Result<()> + use<> {
+        let [first, second] = self.books.lock().label_generations;
+        move |drive| match Label::read(drive) {
+            Ok(Found::Label(label, _)) if label.pool.generation < first.min(second) => {
+                Err(io::Error::other("an old copy was written over its files"))
+            }
+            _ => Ok(()),
         }
     }
 

@@ -12,6 +12,7 @@ mod commands;
 mod compare;
 mod daemon;
 mod disks;
+mod faults;
 mod network;
 mod posix;
 mod programs;

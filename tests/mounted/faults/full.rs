@@ -1,0 +1,111 @@
+//! One disk's filesystem fills up.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+
+use super::MIB;
+use super::drive::{Ext4, mount_small_tmpfs, pool_with_disk_at};
+use super::image::{Image, with_image};
+use crate::harness::*;
+
+const CHUNK: usize = 256 << 10;
+
+fn available(place: &Path) -> usize {
+    let stat = rustix::fs::statvfs(place).unwrap();
+    (stat.f_bavail * stat.f_frsize) as usize
+}
+
+/// Writes until `write` gives ENOSPC, and gives what was accepted, all of which can be synced.
+#[track_caller]
+fn fill(path: &Path) -> Vec<u8> {
+    let (mut file, mut accepted) = (File::create(path).unwrap(), Vec::new());
+    loop {
+        let chunk = seeded_bytes(accepted.len() as u64, CHUNK);
+        match file.write(&chunk) {
+            Ok(length) => accepted.extend(&chunk[..length]),
+            Err(cause) => {
+                assert_eq!(cause.raw_os_error(), Some(libc::ENOSPC), "{cause}");
+                file.sync_all().unwrap();
+                return accepted;
+            }
+        }
+        assert!(accepted.len() < 512 * MIB, "{path:?} never fills");
+    }
+}
+
+/// Fills the pool, and asserts that `df` had said how much would fit, to within two stripes.
+#[track_caller]
+fn fill_as_promised(pool: &Pool) -> Vec<u8> {
+    let promised = available(&pool.mnt);
+    let accepted = fill(&pool.mnt.join("filler"));
+    let (length, left) = (accepted.len(), available(&pool.mnt));
+    assert!(promised > 16 * MIB, "df promised only {promised}");
+    assert!(
+        length.abs_diff(promised) <= 4 * MIB,
+        "{length} of {promised}"
+    );
+    assert!(left <= 2 * MIB, "a full pool shows {left} bytes free");
+    accepted
+}
+
+fn assert_usable_when_full(pool: &Pool, image: &mut Image) {
+    // Enough to fill the journals many times, and for the maps to need more room.
+    for _ in 0..4 {
+        image.scribble(200);
+        pool.sync();
+    }
+    assert_eq!(pool.status()["state"], "healthy");
+    pool.remount();
+    assert_eq!(pool.status()["state"], "healthy");
+    image.verify();
+}
+
+fn fill_the_drive_of_one_disk(scratch: Scratch, slot: usize) {
+    let drive = scratch.join("drive");
+    let pool = pool_with_disk_at(scratch, slot, drive.join("disk"), "");
+    let (pool, mut image) = with_image(pool, "defaults", 8);
+    let filler = pool.mnt.join("filler");
+
+    let accepted = fill_as_promised(&pool);
+    assert_usable_when_full(&pool, &mut image);
+    assert!(fs::read(&filler).unwrap() == accepted);
+    fs::remove_file(&filler).unwrap();
+    let second = fill(&filler).len();
+    assert!(second + 4 * MIB >= accepted.len(), "{second} bytes fit now");
+    fs::remove_file(&filler).unwrap();
+
+    // Now someone else takes every byte of the drive.
+    Tree::small(1).write(&pool.mnt);
+    pool.remount();
+    fill(&drive.join("neighbour"));
+    wait_until("df shows it", || available(&pool.mnt) <= 4 * MIB);
+    assert!(fill(&filler).len() <= 4 * MIB);
+    assert_usable_when_full(&pool, &mut image);
+    fs::remove_dir_all(pool.mnt.join("tree-1")).unwrap();
+    fs::remove_file(&filler).unwrap();
+    pool.sync();
+    fs::remove_file(drive.join("neighbour")).unwrap();
+    wait_until("df shows room", || available(&pool.mnt) > 16 * MIB);
+    let new = Image::create(&pool, "new", 16 * MIB);
+    assert!(pool.status()["last_rebuild"].is_null());
+    pool.assert_whole(|| [&image, &new].into_iter().for_each(Image::verify));
+}
+
+#[test]
+fn a_full_ext4_gives_enospc_and_fails_no_disk_as_root() {
+    with_private_mounts(|| {
+        let scratch = Scratch::new();
+        Ext4::mounted(&scratch, "drive", 32);
+        fill_the_drive_of_one_disk(scratch, 1);
+    });
+}
+
+#[test]
+fn a_full_tmpfs_gives_enospc_and_fails_no_disk_as_root() {
+    with_private_mounts(|| {
+        let scratch = Scratch::new();
+        mount_small_tmpfs(&scratch.join("drive"), 20);
+        fill_the_drive_of_one_disk(scratch, 5);
+    });
+}

@@ -1,0 +1,87 @@
+//! A disk that stops answering: it lies behind bindfs, whose process is stopped.
+
+use std::process::{Child, Command, Stdio};
+use std::thread;
+
+use rustix::process::Signal;
+
+use super::MIB;
+use super::drive::pool_with_disk_at;
+use super::image::{Image, with_image};
+use crate::harness::*;
+
+struct Relay(Child);
+
+impl Relay {
+    fn send(&self, what: Signal) {
+        signal(self.0.id() as i32, what);
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+/// Disk 1 is behind the relay, which is dropped first, so that nothing is left waiting for it.
+fn relayed(deadline: &str) -> (Pool, Image, Relay) {
+    let scratch = Scratch::new();
+    let (source, place) = (scratch.directory("source"), scratch.directory("relay"));
+    let mut bindfs = Command::new("bindfs");
+    bindfs
+        .args(["-f", "--no-allow-other"])
+        .args([&source, &place]);
+    let relay = bindfs.stdin(Stdio::null()).spawn();
+    let relay = Relay(relay.expect("bindfs runs; scripts/test.sh installs it"));
+    wait_until("bindfs has mounted", || is_mounted(&place));
+    let lines = format!("disk_deadline = {deadline:?}");
+    let pool = pool_with_disk_at(scratch, 1, place.join("disk"), &lines);
+    let (pool, image) = with_image(pool, "defaults", 16);
+    (pool, image, relay)
+}
+
+#[test]
+fn a_disk_that_hangs_is_failed_after_the_deadline_and_later_caught_up() {
+    let (pool, mut image, relay) = relayed("5s");
+    relay.send(Signal::STOP);
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| image.verify());
+        let status = pool.wait_for_disk(1, "faulted");
+        assert_eq!(status["state"], "degraded");
+        let reason = status["disks"][1]["reason"].as_str().unwrap();
+        assert!(reason.contains("no answer"), "{reason}");
+        reader.join().unwrap();
+    });
+    image.scribble(50);
+    let new = Image::create(&pool, "new", 4 * MIB);
+    image.verify();
+    assert_eq!(pool.status()["disks"][1]["state"], "faulted");
+    pool.heals_from(|| relay.send(Signal::CONT));
+    pool.assert_whole(|| [&image, &new].into_iter().for_each(Image::verify));
+}
+
+#[test]
+fn status_and_df_answer_while_a_read_and_a_sync_wait_for_a_disk() {
+    let (pool, mut image, relay) = relayed("1h");
+    let other = Image::create(&pool, "other", 4 * MIB);
+    relay.send(Signal::STOP);
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| other.verify());
+        let writer = scope.spawn(|| image.scribble(50));
+        // Dropped before the threads are joined if an assertion fails.
+        let relay = relay;
+        for _ in 0..10 {
+            pool.run("status", &[]).ok();
+            zigzagfs(&["status", "--json"]).arg(&pool.mnt).run().ok();
+            Command::new("df").arg(&pool.mnt).run().ok();
+            thread::sleep(std::time::Duration::from_millis(100));
+        }
+        assert!(!reader.is_finished() && !writer.is_finished());
+        relay.send(Signal::CONT);
+        reader.join().and(writer.join()).unwrap();
+        assert!(pool.status()["last_rebuild"].is_null());
+        assert_eq!(pool.scrub(), 0);
+        pool.unmount();
+    });
+}

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 /// Which disk holds which column.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Layout {
     /// Column j is on disk j.
     #[default]

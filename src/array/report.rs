@@ -8,6 +8,7 @@ use super::Format;
 
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Health {
     Healthy,
     Degraded,
@@ -17,6 +18,7 @@ pub enum Health {
 
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum DiskState {
     Online,
     Rebuilding,

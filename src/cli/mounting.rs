@@ -3,14 +3,15 @@
 use std::fs::File;
 use std::path::PathBuf;
 
-use anyhow::{Context, Error, Result, bail};
+use anyhow::{Context, Error, Result, ensure};
 use clap::{Args, ValueHint};
 
 use super::target::{Found, Target};
 use crate::mount::control::client::CLOSING_TIMEOUT;
 use crate::mount::control::message::{Job, Request};
+use crate::mount::daemon;
 use crate::mount::options::{self, Options};
-use crate::mount::{daemon, table};
+use crate::mount::table::{self, Entry};
 
 #[derive(Args)]
 pub struct Mount {
@@ -52,19 +53,32 @@ pub struct Unmount {
 impl Unmount {
     pub fn run(self) -> Result<()> {
         let path = &self.target.path;
-        let mount = table::at(path)?;
+        let mut mounts = table::entries()?;
         match self.target.find(CLOSING_TIMEOUT)? {
-            Found::Mounted(daemon) => daemon.unmount()?,
-            Found::Dead(_) => super::complain("warning: the daemon had died; clearing its mount"),
-            Found::Idle(_) => bail!("the pool {path:?} is not mounted"),
-        }
-        // A daemon can only clear the mounts of its own namespace.
-        match mount {
-            Some(mount) if table::entries()?.contains(&mount) && mount.is_dead() => {
-                Ok(mount.detach()?)
+            Found::Mounted(daemon) => {
+                mounts.retain(|mount| daemon.serves(mount));
+                daemon.unmount()?;
+                // The daemon has cleared its own namespace, which may not be this one.
+                let left = table::entries()?;
+                let mut left = left
+                    .iter()
+                    .rev()
+                    .filter(|it| mounts.contains(it) && it.is_dead());
+                return Ok(left.try_for_each(Entry::detach)?);
             }
-            _ => Ok(()),
+            Found::Orphan(mount) => mounts = vec![mount],
+            Found::Idle(idle) => mounts.retain(|it| it.pool_file == idle.0.path && it.is_dead()),
         }
+        ensure!(!mounts.is_empty(), "the pool {path:?} is not mounted");
+        for mount in mounts.iter().rev() {
+            if mount.is_dead() {
+                mount.detach()?
+            } else {
+                mount.unmount()?
+            }
+        }
+        super::complain("warning: unmounted, but its daemon had died or cannot be reached");
+        Ok(())
     }
 }
 

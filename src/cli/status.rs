@@ -71,7 +71,7 @@ impl Arguments {
         match self.target.find(GLANCE)? {
             Found::Mounted(daemon) => Ok(daemon.call(&Request::Job(Job::Status))?),
             Found::Idle(found) => Ok(idle::status(&found.0, found.1?)?),
-            Found::Dead(mount) => bail!(target::obituary(&mount)),
+            Found::Orphan(mount) => bail!(target::explain_orphan(&mount)),
         }
     }
 

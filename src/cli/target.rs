@@ -26,8 +26,8 @@ pub enum Found {
     Mounted(Daemon),
     /// With what its labels say.
     Idle(Box<(PoolFile, pool::Result<Report>)>),
-    /// A mount whose daemon has gone.
-    Dead(Entry),
+    /// A mount whose daemon cannot be found.
+    Orphan(Entry),
 }
 
 impl Target {
@@ -61,7 +61,7 @@ impl Target {
         match self.find(CLOSING_TIMEOUT)? {
             Found::Mounted(daemon) => Ok(daemon),
             Found::Idle(_) => bail!("the pool {:?} is not mounted", self.path),
-            Found::Dead(mount) => bail!(obituary(&mount)),
+            Found::Orphan(mount) => bail!(explain_orphan(&mount)),
         }
     }
 
@@ -70,7 +70,7 @@ impl Target {
         let file = match self.find(CLOSING_TIMEOUT)? {
             Found::Mounted(daemon) => return Ok(Worker::Daemon(daemon)),
             Found::Idle(idle) => idle.0,
-            Found::Dead(mount) => bail!(obituary(&mount)),
+            Found::Orphan(mount) => bail!(explain_orphan(&mount)),
         };
         file.check_apart(&[])?;
         let opening = Opening {
@@ -83,26 +83,24 @@ impl Target {
 }
 
 fn of_mount(mount: Entry) -> Result<Found> {
-    if let Some(daemon) = Daemon::of_mount(&mount)? {
-        return Ok(Found::Mounted(daemon));
+    let mut daemon = Daemon::of_mount(&mount)?;
+    // A mount appears a moment before its control channel does, but answers only after.
+    if daemon.is_none() && !mount.is_dead() {
+        daemon = Daemon::of_mount(&mount)?;
     }
-    if mount.is_dead() {
-        return Ok(Found::Dead(mount));
-    }
-    // The mount appears a moment before its control channel does, but answers only after.
-    match Daemon::of_mount(&mount)? {
-        Some(daemon) => Ok(Found::Mounted(daemon)),
-        None => bail!(
-            "cannot reach the daemon of {:?}: it has died, or is in another network namespace",
-            mount.mount_point
-        ),
-    }
+    Ok(daemon.map_or(Found::Orphan(mount), Found::Mounted))
 }
 
-pub fn obituary(mount: &Entry) -> String {
+/// Why a mount has no daemon to talk to.
+pub fn explain_orphan(mount: &Entry) -> String {
     let word = |path: &Path| text::shell_word(&text::of_path(path));
     let (pool_file, place) = (word(&mount.pool_file), word(&mount.mount_point));
-    format!("the daemon of {place} has died; run `zigzagfs mount {pool_file} {place}`")
+    if mount.is_dead() {
+        format!("the daemon of {place} has died; run `zigzagfs mount {pool_file} {place}`")
+    } else {
+        // The kernel tells only a mount's own users that it is dead.
+        format!("the daemon of {place} has died, or is in another network namespace")
+    }
 }
 
 pub enum Worker {

@@ -3,13 +3,14 @@
 //! However it is told to stop, it takes the mount away first and closes the pool second, so that
 //! whatever the kernel was told is written has been committed.
 
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::{fs, io, thread};
 
 use fuser::Session;
 use serde_json::Value;
@@ -49,15 +50,21 @@ pub fn mount(
         Side::Caller(outcome) => return outcome,
         Side::Daemon(launch) => launch,
     };
+    // The log may take its place, but why a foreground mount ended belongs on the terminal.
+    let terminal = foreground.then(|| io::stderr().as_fd().try_clone_to_owned());
     let started = Running::start(pool_file, mount_point, options, foreground);
     let warnings = |running: &Running| running.daemon.warnings();
     launch.report(&started.as_ref().map(warnings).map_err(Error::clone));
-    match started {
-        Ok(running) => running.serve().map(|()| Vec::new()),
+    let ended = match started {
+        Ok(running) => running.serve(),
         Err(error) if foreground => Err(error),
         // The caller prints the reason.
         Err(_) => std::process::exit(1),
+    };
+    if let Some(Ok(terminal)) = terminal {
+        let _ = rustix::stdio::dup2_stderr(terminal);
     }
+    ended.map(|()| Vec::new())
 }
 
 enum Stop {

@@ -9,6 +9,7 @@ use rustix::process::{getegid, geteuid};
 use super::file::{self, PoolFile};
 use super::{DiskState, Error, ErrorKind, Health, Result, Shape, paths};
 use crate::array::{Array, DiskReport, Format, Options, Report};
+use crate::disk::FileId;
 use crate::fs::Fs;
 
 /// Formats `disks`, and writes a pool file that names them.
@@ -64,7 +65,13 @@ pub fn import(path: &Path, disks: &[impl AsRef<Path>]) -> Result<Report> {
         let why = format!("{needed} of this pool's {all} disks are needed; {usable} are usable");
         return Err(Error::new(ErrorKind::Lost, why));
     }
-    let disks = place_absentees(&labels, &found, &recorded_paths(&given, &labels)?);
+    let mut disks = place_absentees(&labels, &found, &recorded_paths(&given, &labels)?);
+    for (slot, disk) in disks.iter_mut().enumerate() {
+        // A label has no room for a very long path.
+        if disk.as_os_str().is_empty() {
+            *disk = path.with_file_name(format!("lost-disk-{slot}"));
+        }
+    }
     with_new_file(&path, &disks, &labels.format, |file| {
         Ok(Array::inspect(&file.disks, &options)?)
     })
@@ -186,11 +193,11 @@ fn format_disks(file: &PoolFile, format: &Format) -> Result<()> {
     outcome
 }
 
-/// Empties a directory that was empty until it was formatted a moment ago.
-fn unformat(disk: &Path) {
+/// Deletes a disk's own files, and no others.
+pub(super) fn unformat(disk: &Path) {
     for entry in fs::read_dir(disk).into_iter().flatten().flatten() {
-        if entry.file_name() != "lost+found" {
-            let _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()));
+        if FileId::from_name(&entry.file_name().to_string_lossy()).is_some() {
+            let _ = fs::remove_file(entry.path());
         }
     }
 }

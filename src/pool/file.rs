@@ -45,6 +45,8 @@ const KEYS: &[&str] = &[
 pub struct PoolFile {
     /// Has no symbolic link in it, and is UTF-8.
     pub path: PathBuf,
+    /// The file's user and group.
+    pub owner: (u32, u32),
     pub disks: Vec<PathBuf>,
     pub shape: Shape,
     pub options: array::Options,
@@ -59,8 +61,12 @@ pub struct PoolFile {
 impl PoolFile {
     pub fn load(path: &Path) -> Result<Self> {
         let path = Self::locate(path)?;
-        let (text, _) = encoding::read(&path)?;
-        Self::parse(&path, &text)
+        let saved = encoding::read(&path)?;
+        let owner = saved.owner;
+        Ok(Self {
+            owner,
+            ..Self::parse(&path, &saved.text)?
+        })
     }
 
     /// The one name by which the pool file at `path` is known. It need not exist yet.

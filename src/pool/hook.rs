@@ -12,7 +12,7 @@ use std::sync::mpsc::{self, SyncSender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process_group};
+use rustix::process::{Pid, Signal, geteuid, kill_process_group};
 use tracing::{info, warn};
 
 use super::file::PoolFile;
@@ -80,11 +80,11 @@ pub struct Hook {
 impl Hook {
     pub fn start(file: &PoolFile) -> io::Result<Self> {
         let (queue, alerts) = mpsc::sync_channel::<Option<Alert>>(QUEUE_LENGTH);
-        let (words, pool_file) = (file.hook.clone(), file.path.clone());
+        let file = file.clone();
         let serve = move || {
             for alert in alerts.iter().map_while(|alert| alert) {
-                if let [program, arguments @ ..] = &words[..]
-                    && let Err(error) = run(program, arguments, &pool_file, &alert)
+                if let [program, arguments @ ..] = &file.hook[..]
+                    && let Err(error) = run(program, arguments, &file, &alert)
                 {
                     warn!("the hook {program:?} failed on {}: {error}", alert.name);
                 }
@@ -98,9 +98,18 @@ impl Hook {
     pub fn listener(&self) -> Box<dyn Fn(Event) + Send + Sync> {
         let queue = self.queue.clone();
         Box::new(move |event| {
+            use Event::{DamageFound, DiskLost, PoolFailed};
+            let is_bad = matches!(
+                event,
+                DiskLost { .. } | DamageFound { .. } | PoolFailed { .. }
+            );
             let alert = Alert::of(event);
             let name = alert.name;
-            info!("{name}: {}", alert.message);
+            if is_bad {
+                warn!("{name}: {}", alert.message);
+            } else {
+                info!("{name}: {}", alert.message);
+            }
             if queue.try_send(Some(alert)).is_err() {
                 warn!("the hook is too far behind to be run on {name}");
             }
@@ -115,19 +124,26 @@ impl Hook {
     }
 }
 
-fn run(program: &OsString, arguments: &[OsString], pool: &Path, alert: &Alert) -> io::Result<()> {
+fn run(
+    program: &OsString,
+    arguments: &[OsString],
+    file: &PoolFile,
+    alert: &Alert,
+) -> io::Result<()> {
     let disks = alert.disks.iter().map(|disk| text::of_path(disk));
-    let mut child = Command::new(program)
+    let mut command = Command::new(program);
+    // Whoever can write the pool file chooses the program, so root lends it no powers.
+    if geteuid().is_root() && file.owner.0 != 0 {
+        command.uid(file.owner.0).gid(file.owner.1);
+    }
+    let directory = Some(file.directory()).filter(|it| it.is_dir());
+    let mut child = command
         .args(arguments)
         .env("ZIGZAGFS_EVENT", alert.name)
-        .env("ZIGZAGFS_POOL", pool)
+        .env("ZIGZAGFS_POOL", &file.path)
         .env("ZIGZAGFS_DISKS", disks.collect::<Vec<_>>().join("\n"))
         .env("ZIGZAGFS_MESSAGE", &alert.message)
-        .current_dir(
-            pool.parent()
-                .filter(|it| it.is_dir())
-                .unwrap_or(Path::new("/")),
-        )
+        .current_dir(directory.unwrap_or(Path::new("/")))
         .stdin(Stdio::null())
         .stdout(io::stderr())
         .process_group(0)

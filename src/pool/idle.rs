@@ -3,28 +3,41 @@
 use super::damage::Damage;
 use super::file::PoolFile;
 use super::patience::{self, GLANCE};
-use super::{Health, Opening, Result, Status};
-use crate::array::{Access, Array, Report};
+use super::{Error, ErrorKind, Health, Opening, Result, Status};
+use crate::array::{self, Access, Array, Report};
 use crate::fs::Fs;
 
 /// What the labels say.
 pub fn glance(file: &PoolFile) -> Result<Report> {
     let mut options = file.options.clone();
     options.deadline = options.deadline.min(GLANCE);
-    Ok(Array::inspect(&file.disks, &options)?)
+    Array::inspect(&file.disks, &options).map_err(|error| match error {
+        array::Error::Failed(why) => Error::new(
+            ErrorKind::Lost,
+            format!(
+                "{:?}: {why}; mount its drives or, for a new pool, run `zigzagfs init`",
+                file.path
+            ),
+        ),
+        error => error.into(),
+    })
 }
 
 /// What the labels say and, if the pool can be opened quickly, its space and damaged files.
 pub fn status(file: &PoolFile, labels: Report) -> Result<Status> {
     file.check_against(&labels.format)?;
-    if labels.health != Health::Failed {
-        let file = file.clone();
-        if let Some(Ok(status)) = patience::within(GLANCE, move || look_inside(&file)) {
-            return Ok(status);
-        }
+    let (own_file, is_readable) = (file.clone(), labels.health != Health::Failed);
+    let look = move || is_readable.then(|| look_inside(&own_file).ok())?;
+    let inside = patience::within(GLANCE, look).flatten();
+    let mut status = inside.unwrap_or_else(|| Status {
+        used_bytes: None,
+        free_bytes: None,
+        ..Status::of(file, labels, Damage::default())
+    });
+    // The only traffic has been this look.
+    for disk in &mut status.disks {
+        (disk.read_bytes, disk.reads) = (0, 0);
     }
-    let mut status = Status::of(file, labels, Damage::default());
-    (status.used_bytes, status.free_bytes) = (None, None);
     Ok(status)
 }
 

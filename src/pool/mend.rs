@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::damage::Damage;
 use super::file::PoolFile;
-use super::{Error, ErrorKind, Pool, Rebuild, Result, Scrub, Upkeep, paths};
+use super::{DiskState, Error, ErrorKind, Pool, Rebuild, Result, Scrub, Upkeep, create, paths};
 use crate::array::Volume;
 
 impl Pool {
@@ -20,7 +20,8 @@ impl Pool {
     /// Verifies every block and its parity, mends what it can, and waits.
     pub fn scrub(&self) -> Result<Scrub> {
         self.check_writable()?;
-        if self.upkeep != Upkeep::ScrubOnly {
+        // A scrub includes the rebuilding that the array would do unasked, and a command asks.
+        if self.upkeep == Upkeep::Nothing {
             self.array.rebuild()?;
         }
         if let Ok(fs) = &self.fs {
@@ -59,23 +60,31 @@ impl Pool {
             Some(new) => new,
             None => new.to_owned(),
         };
-        let spares = file.options.spares.clone();
+        let mut spares = file.options.spares.clone();
         if !listed.contains(&new) {
             // A disk is found among the spares too, so after a crash the file names it either way.
             file.options.spares.push(new.clone());
             file.check_apart(&[])?;
         }
         file.relist(&file.disks, &file.options.spares)?;
+        let disks = self.array.report().disks;
+        let was_live = disks
+            .iter()
+            .any(|it| it.path == old && it.state == DiskState::Online);
         let outcome = self.array.replace(&old, &new);
         let members = self.members();
         if members.contains(&new) {
-            let unused = |spare: &PathBuf| *spare != old && !members.contains(spare);
-            let spares: Vec<_> = spares.into_iter().filter(unused).collect();
+            spares.retain(|spare| !members.contains(spare));
             file.relist(&members, &spares)?;
         } else {
             file.relist(&file.disks, &spares)?;
         }
-        Ok(Rebuild::of(outcome?))
+        let rebuild = Rebuild::of(outcome?);
+        if was_live && spares.contains(&old) {
+            // It stood in, and must be empty to stand in again.
+            create::unformat(&old);
+        }
+        Ok(rebuild)
     }
 
     /// The path of each slot.

@@ -170,16 +170,20 @@ impl Rebuild {
 
 impl fmt::Display for Rebuild {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (rebuilt, seconds) = (text::size(self.rebuilt_bytes), self.seconds);
+        let disks = text::count(self.disks.len() as u64, "disk");
+        let is_saving = self.read_bytes < self.rs_read_bytes;
+        // No code reads this little: a live disk was replaced.
+        if is_saving && self.read_bytes <= self.rebuilt_bytes {
+            return write!(f, "copied {rebuilt} to {disks} in {seconds:.1} s");
+        }
         write!(
             f,
-            "rebuilt {} on {} in {:.1} s, reading {} where RAID-6 would have read {}",
-            text::size(self.rebuilt_bytes),
-            text::count(self.disks.len() as u64, "disk"),
-            self.seconds,
+            "rebuilt {rebuilt} on {disks} in {seconds:.1} s, reading {} where RAID-6 would have read {}",
             text::size(self.read_bytes),
             text::size(self.rs_read_bytes),
         )?;
-        if self.read_bytes < self.rs_read_bytes {
+        if is_saving {
             let share = self.read_bytes as f64 / self.rs_read_bytes as f64;
             write!(f, " ({:.1}% less)", 100.0 * (1.0 - share))?;
         }

@@ -98,7 +98,10 @@ fn mount_refuses() {
                 "mount typo.toml mnt",
                 "line 4: unknown key \"spare\"; did you mean `spares`?",
             ),
-            ("mount blank.toml mnt", "/e0"),
+            (
+                "mount blank.toml mnt",
+                "for a new pool, run `zigzagfs init`",
+            ),
             ("mount mnt pool.toml", "not a regular file"),
             ("init pool.toml", "/d0"),
             ("status parity.toml", "parity = 2"),

@@ -128,6 +128,18 @@ fn a_user_does_it_all_through_fusermount_as_root() {
             user(&mount).ok();
             shell("cmp original mnt/copy");
         }
+        let dead = pid();
+        signal(dead, Signal::KILL);
+        wait_until("the daemon has gone", || !is_running(dead));
+        as_user(0, INSTALLED, &["unmount", "mnt"], home).ok();
+
+        // What root does to the pool leaves it the user's, and lends the user's hook no powers.
+        shell(r#"rm -r d3; echo 'hook = ["touch", "told"]' >>pool.toml"#);
+        as_user(0, INSTALLED, &["rebuild", "pool.toml"], home).ok();
+        as_user(0, INSTALLED, &["replace", "pool.toml", "d4", "newer"], home).ok();
+        assert_eq!(shell("find told pool.toml d? new* ! -user nobody"), "");
+        user(&mount).ok();
+        user(&["status", "mnt"]).ok();
         user(&["unmount", "mnt"]).ok();
         shell(r#"/sbin/mount.fuse3 "$PWD/pool.toml" "$PWD/mnt" -t fuse.zigzagfs -o rw"#);
         as_user(0, INSTALLED, &["unmount", "mnt"], home).ok();

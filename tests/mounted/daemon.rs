@@ -71,9 +71,12 @@ fn after_sigkill_the_dead_mount_is_explained_and_cleared() {
     status.exits(4).refused("has died; run `zigzagfs mount");
     pool.mount();
     tree.verify(&pool.mnt);
-    pool.kill();
-    pool.unmount();
-    assert!(!is_mounted(&pool.mnt));
+    for target in [&pool.mnt, &pool.file] {
+        pool.kill();
+        zigzagfs(&["unmount"]).arg(target).run().ok();
+        assert!(!is_mounted(&pool.mnt));
+        pool.mount();
+    }
 }
 
 #[test]
@@ -154,4 +157,33 @@ fn no_pool_file_gives_a_second_writer_and_a_copy_is_a_pool_of_its_own() {
     assert!(pid_by(&copy).is_some() && pid_by(&copy) != original);
     zigzagfs(&["unmount"]).arg(&copy).run().ok();
     assert!(is_mounted(&pool.mnt) && !is_mounted(&elsewhere));
+}
+
+#[test]
+fn status_answers_while_a_disk_hangs() {
+    let scratch = Scratch::new();
+    let disks = ["d0", "d1", "slow/d2"].map(|name| scratch.join(name));
+    let (host, slow) = (Pool::new(2, 1), scratch.directory("slow"));
+    host.command("mount").arg(&slow).run().ok();
+    let pool = Pool::on(scratch, disks.to_vec(), 1, "disk_deadline = '1 hour'");
+    let host_pid = host.pid();
+    pool.mount();
+    signal(host_pid, Signal::STOP);
+    let mut dd = Command::new("dd");
+    dd.args([
+        "if=/dev/urandom",
+        "of=mnt/file",
+        "bs=1M",
+        "count=4",
+        "conv=fsync",
+        "status=none",
+    ]);
+    let mut writer = dd.current_dir(pool.scratch.path()).spawn().unwrap();
+    for target in [&pool.mnt, &pool.file].repeat(3) {
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        assert!(zigzagfs(&["status", "--json"]).arg(target).run().json()["pid"].is_number());
+    }
+    assert_eq!(writer.try_wait().unwrap(), None);
+    signal(host_pid, Signal::CONT);
+    assert!(writer.wait().unwrap().success());
 }

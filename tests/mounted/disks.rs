@@ -122,7 +122,12 @@ fn a_spare_takes_over_from_a_drive_that_is_unmounted_as_root() {
         // A new drive goes into the old bay, and the spare is free again.
         mount_tmpfs(&bay);
         let text = fs::read_to_string(&pool.file).unwrap();
-        pool.run("replace", &["spare", "d2"]).ok();
+        assert!(
+            pool.run("replace", &["spare", "d2"])
+                .ok()
+                .starts_with("Copied")
+        );
+        assert!(snapshot(&spare).is_empty());
         assert_eq!(fs::read_to_string(&pool.file).unwrap(), text);
         assert_eq!(pool.status()["spares"], json!([spare]));
         pool.unmount();

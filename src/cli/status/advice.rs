@@ -27,6 +27,10 @@ pub fn of(status: &Status) -> Vec<String> {
                 each.push(sentence);
             }
         }
+        // Every disk is there, but some of their files are not.
+        if each.is_empty() && status.state == Health::Degraded && !status.has_loss() {
+            each.push(format!("Run `zigzagfs scrub {target}`."));
+        }
         if status.read_only && !each.is_empty() {
             each.insert(
                 0,

@@ -46,10 +46,9 @@ impl Daemon {
 
     /// The daemon that was started with this pool file. Touches no disk.
     pub fn of_file(file: &PoolFile) -> Result<Option<Self>> {
-        let owner = fs::metadata(&file.path).map_or(0, |file| file.uid());
         Self::find(
             |address| address.hints_at(&file.path),
-            &[0, geteuid().as_raw(), owner],
+            &[0, geteuid().as_raw(), file.owner.0],
             |Self { identity, .. }| {
                 let named = |disk| identity.disks.contains(disk);
                 identity.pool_file == file.path && file.disks.iter().any(named)

@@ -60,7 +60,7 @@ impl PoolFile {
     /// Makes the file list `disks` and `spares`. Entries that stay are left as they were written,
     /// and a new one takes the place of one that goes.
     pub fn relist(&self, disks: &[PathBuf], spares: &[PathBuf]) -> Result<()> {
-        let (text, encoding) = encoding::read(&self.path)?;
+        let encoding::Saved { text, encoding, .. } = encoding::read(&self.path)?;
         let now = Self::parse(&self.path, &text)?;
         let mut document: DocumentMut = text.parse().map_err(Error::invalid)?;
         self.edit_list(&mut document, "disks", &now.disks, disks)?;

@@ -1,7 +1,8 @@
 //! Reads a pool file however an editor saved it, and writes it back the same way.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Read;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use super::{fault, line_at};
@@ -24,24 +25,42 @@ pub struct Encoding {
     line_end: &'static str,
 }
 
-/// The file's text, with no byte-order mark and with `\n` at the ends of lines.
-pub fn read(path: &Path) -> Result<(String, Encoding)> {
+pub struct Saved {
+    /// With no byte-order mark, and with `\n` at the ends of lines.
+    pub text: String,
+    pub encoding: Encoding,
+    /// The user and group of the very file that was read.
+    pub owner: (u32, u32),
+}
+
+pub fn read(path: &Path) -> Result<Saved> {
     let cannot = |cause| Error::io(format!("read the pool file {path:?}"), cause);
-    // Opening a pipe or a device could block.
-    if !fs::metadata(path).map_err(cannot)?.is_file() {
+    // A pipe would make the call wait.
+    let file = File::options()
+        .read(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open(path)
+        .map_err(cannot)?;
+    let about = file.metadata().map_err(cannot)?;
+    if !about.is_file() {
         let why = format!("{path:?} is not a pool file: it is not a regular file");
         return Err(Error::invalid(why));
     }
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(LIMIT_BYTES + 1).read_to_end(&mut bytes))
+    file.take(LIMIT_BYTES + 1)
+        .read_to_end(&mut bytes)
         .map_err(cannot)?;
     if bytes.len() as u64 > LIMIT_BYTES {
         let why = format!("{path:?} is not a pool file: it is larger than 1 MiB");
         return Err(Error::invalid(why));
     }
     let why = "the text is neither UTF-8 nor UTF-16; save the file as UTF-8";
-    decode(&bytes).map_err(|line| fault(path, line, why))
+    let (text, encoding) = decode(&bytes).map_err(|line| fault(path, line, why))?;
+    Ok(Saved {
+        text,
+        encoding,
+        owner: (about.uid(), about.gid()),
+    })
 }
 
 /// Fails with the number of the first line that cannot be decoded.

@@ -63,5 +63,5 @@ CONTROL
 
 package=$target/zigzagfs_${version}_$architecture.deb
 mkdir -p "$target"
-dpkg-deb --root-owner-group --build "$root" "$package" >&2
+dpkg-deb --root-owner-group -Zgzip --build "$root" "$package" >&2
 echo "$package"

@@ -73,7 +73,7 @@ done
 mapfile -t read_after < <(metric disk_read_bytes_total)
 for disk in 0 2 3 4 5; do
     echo "  read from d$disk: $(((read_after[disk] - read_before[disk]) >> 20)) MiB" \
-        "of its $(du -sm "d$disk" | cut -f1) MiB"
+        "of its $(du -sm --exclude='journal*' "d$disk" | cut -f1) MiB"
 done
 show zigzagfs status mnt
 

@@ -7,7 +7,7 @@ cd "$(dirname "$0")/.."
 # shellcheck source=scripts/packages.sh
 source scripts/packages.sh
 
-need build-essential fuse3 shellcheck bsdutils systemd \
+need build-essential fuse3 shellcheck bsdutils systemd man-db \
     sshfs openssh-sftp-server \
     bindfs e2fsprogs \
     fio libacl1-dev pkg-config git sqlite3 rsync acl attr qemu-utils dbench

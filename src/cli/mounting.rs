@@ -29,7 +29,7 @@ pub struct Mount {
     /// `ro` writes nothing to any disk. `norebuild` stays degraded until `zigzagfs rebuild` is run.
     /// `force` makes half of a pool such as 2+2 writable: use it only if the other half is gone for
     /// good.
-    #[arg(short, value_name = "OPTIONS", value_parser = options::check)]
+    #[arg(short, long, value_name = "OPTIONS", value_parser = options::check)]
     options: Vec<String>,
 }
 

@@ -65,7 +65,9 @@ pub fn start(pool: &PoolFile, mount_point: &Path, foreground: bool) -> Result<St
 /// Beside the pool file, unless that is in `/etc` or cannot be written to.
 fn usual_places(pool_file: &Path) -> impl Iterator<Item = PathBuf> {
     let beside = match pool_file.extension() {
-        Some(extension) if extension == "toml" => pool_file.with_extension("log"),
+        Some(extension) if extension.eq_ignore_ascii_case("toml") => {
+            pool_file.with_extension("log")
+        }
         _ => PathBuf::from(format!("{}.log", pool_file.display())),
     };
     let name = beside.file_name().unwrap_or_default().to_owned();

@@ -8,7 +8,7 @@ use rustix::process::{getegid, geteuid};
 
 use super::file::{self, PoolFile};
 use super::{DiskState, Error, ErrorKind, Health, Result, Shape, paths};
-use crate::array::{Array, DiskReport, Format, Options, Report};
+use crate::array::{self, Array, DiskReport, Format, Options, Report};
 use crate::disk::FileId;
 use crate::fs::Fs;
 
@@ -44,7 +44,10 @@ pub fn import(path: &Path, disks: &[impl AsRef<Path>]) -> Result<Report> {
     let places: Vec<_> = given.iter().map(|disk| ("disk", &**disk)).collect();
     paths::check_apart(&places)?;
     let options = Options::default();
-    let labels = Array::inspect(&given, &options)?;
+    let labels = Array::inspect(&given, &options).map_err(|error| match error {
+        array::Error::Failed(why) => Error::invalid(why),
+        error => error.into(),
+    })?;
     let holds_a_disk = |disk: &DiskReport| {
         use DiskState::*;
         matches!(disk.state, Online | Rebuilding | Stale) && given.contains(&disk.path)

@@ -81,7 +81,7 @@ impl PoolFile {
         let line = |offset| line_at(text.as_bytes(), offset);
         let table = DeTable::parse(text).map_err(|error| {
             let line = error.span().map_or(1, |span| line(span.start));
-            let hint = r#"lines look like: disks = ["d0", "d1", "d2", "d3"]"#;
+            let hint = syntax_hint(text.lines().nth(line - 1).unwrap_or(""));
             fault(path, line, format!("{}; {hint}", error.message()))
         })?;
         let mut entries: Vec<_> = table.get_ref().iter().collect();
@@ -202,6 +202,18 @@ impl PoolFile {
 
 fn fault(path: &Path, line: usize, why: impl Display) -> Error {
     Error::invalid(format!("{path:?}, line {line}: {why}"))
+}
+
+/// Text copied from a web page or a word processor has characters that only look right.
+fn syntax_hint(line: &str) -> String {
+    let is_impostor = |c: &char| !c.is_ascii() && c.is_whitespace() || "‘’“”\u{200b}".contains(*c);
+    match line.chars().find(is_impostor) {
+        Some(c) => format!(
+            "retype its U+{:04X} as a plain space or quote",
+            u32::from(c)
+        ),
+        None => r#"lines look like: disks = ["d0", "d1", "d2", "d3"]"#.to_owned(),
+    }
 }
 
 fn line_at(text: &[u8], offset: usize) -> usize {

@@ -98,7 +98,9 @@ impl Pool {
             return Ok(());
         }
         Err(Error::invalid(match self.array.report().read_only_reason {
-            Some(reason) => format!("the pool is read-only: {reason}"),
+            Some(reason) => {
+                format!("the pool is read-only: {reason} (`rebuild --force` while unmounted)")
+            }
             None => "the pool is mounted read-only; unmount it first".to_owned(),
         }))
     }

@@ -13,7 +13,7 @@ pub struct Shape {
     pub parity: Option<usize>,
     /// Sub-symbols in each column of a stripe. The default depends on the code.
     pub rows: Option<usize>,
-    /// The size of a sub-symbol: 64 KiB by default, less where there are many rows.
+    /// The size of a sub-symbol: by default 64 KiB at 8 rows, and less the more rows there are.
     pub sub_symbol_bytes: Option<u64>,
     /// Which disk holds which column: fixed by default.
     pub layout: Option<Layout>,

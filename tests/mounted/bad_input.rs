@@ -53,7 +53,10 @@ fn init_refuses() {
             ("init old.toml --parity 2", "says parity = 1"),
             ("init full a b c d", "name the pool file first"),
             ("init p.toml", "cannot read the pool file"),
-            ("import p.toml a full", "disk"),
+            (
+                "import p.toml a full",
+                "zigzagfs: none of the directories holds",
+            ),
         ],
     );
     let mut init = zigzagfs(&["init", "p.toml", "a", "b", "c"]);

@@ -13,6 +13,7 @@ mod compare;
 mod daemon;
 mod disks;
 mod faults;
+mod manual;
 mod network;
 mod posix;
 mod programs;

@@ -106,6 +106,8 @@ fn a_mistake_gets_its_line_and_a_suggestion() {
         ("spares = [1]", "text in quotes"),
         ("code = zigzag", "lines look like"),
         ("disks = []", "duplicate key"),
+        ("parity =\u{a0}2", "retype its U+00A0"),
+        ("code = “rs”", "retype its U+201C"),
     ] {
         let message = parse(&format!("\n{line}\n")).unwrap_err().to_string();
         assert!(message.contains("line 3: "), "{line}: {message}");

@@ -52,6 +52,10 @@ impl Pool {
         })?;
         let mut file = PoolFile::load(&self.file.path)?;
         let listed = [&file.disks[..], &file.options.spares].concat();
+        if !members.iter().any(|disk| listed.contains(disk)) {
+            let why = format!("{:?} no longer names this pool's disks", file.path);
+            return Err(Error::invalid(why));
+        }
         let new = match spelled_as(new, &listed) {
             Some(new) if new != old && members.contains(&new) => {
                 let why = format!("{new:?} is already a disk of this pool");

@@ -27,8 +27,14 @@ fn files_are_written_replaced_and_kept_by_a_drop() {
 fn a_wrong_path_gets_its_kind_of_error() {
     let (_dir, pool) = made();
     pool.write("dir/file", "x").unwrap();
-    assert_eq!(pool.read("absent").unwrap_err().kind(), ErrorKind::NotFound);
-    for path in ["", "dir", "dir/file/under", "../up"] {
+    for path in ["absent", "dir/file/under"] {
+        assert_eq!(pool.read(path).unwrap_err().kind(), ErrorKind::NotFound);
+    }
+    assert_eq!(
+        pool.write("dir/file/under", "y").unwrap_err().kind(),
+        ErrorKind::Invalid
+    );
+    for path in ["", "dir", "../up"] {
         assert_eq!(
             pool.read(path).unwrap_err().kind(),
             ErrorKind::Invalid,

@@ -91,6 +91,12 @@ fn a_refused_replace_changes_nothing() {
         assert!(!pool.scratch.join("new").exists());
         pool.run("status", &[]).ok();
     }
+    fs::write(&pool.file, "disks = ['of', 'another', 'pool']").unwrap();
+    let mut replace = zigzagfs(&["replace", "mnt", "d0", "new"]);
+    replace
+        .current_dir(pool.scratch.path())
+        .run()
+        .refused("no longer names this pool's disks");
 }
 
 #[test]

@@ -22,7 +22,7 @@ use crate::disk::{CommitNo, Counters, Disk, Drive, Host, Identity, LocalHost, Po
 
 /// Numbers skipped at each opening. The run before may have used a few that left no trace here,
 /// and a number must never mean two things.
-const COMMIT_GAP: u64 = 1024;
+pub const COMMIT_GAP: u64 = 1024;
 
 fn no_pool(probes: &[Probe]) -> Error {
     for Probe { path, contents, .. } in probes {

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use super::DiskState;
 use super::checkpoint::complete_through;
+use super::open::COMMIT_GAP;
 use crate::disk::label::{FORMAT_VERSION, Found, Label, PoolState, Session, Standing};
 use crate::disk::{CommitNo, Drive, FileId, Host, Listing, Workers, map, timed_out};
 
@@ -219,7 +220,8 @@ pub fn unknown_version(version: u32) -> String {
     format!("a disk of format version {version} (this zigzagfs reads version {FORMAT_VERSION})")
 }
 
-/// Whether all that the disk has been through is part of this pool's history.
+/// Whether all that the disk has been through is part of this pool's history. If the pool was
+/// restored from a snapshot, the disk may have gone further in a session than the pool did.
 fn shares_history(label: &Label, state: &PoolState) -> bool {
     let Some(own) = label.pool.sessions.last() else {
         return true;
@@ -229,7 +231,7 @@ fn shares_history(label: &Label, state: &PoolState) -> bool {
         state
             .sessions
             .get(at + 1)
-            .is_none_or(|next| label.complete < next.first)
+            .is_none_or(|next| label.complete.0 + COMMIT_GAP <= next.first.0)
     })
 }
 

@@ -13,19 +13,19 @@ use crate::array::{
 use crate::disk::FileId;
 
 /// Eight stripes at 4+2.
-const BLOCKS: usize = 256;
+pub const BLOCKS: usize = 256;
 
 /// An array on a simulated machine, and what it should hold.
-struct Rig {
-    host: Arc<SimHost>,
-    paths: Vec<PathBuf>,
-    array: Arc<Array>,
+pub struct Rig {
+    pub host: Arc<SimHost>,
+    pub paths: Vec<PathBuf>,
+    pub array: Arc<Array>,
     rng: Rng,
-    expected: Vec<u8>,
+    pub expected: Vec<u8>,
 }
 
 impl Rig {
-    fn new(seed: u64, data: usize, parity: usize) -> Self {
+    pub fn new(seed: u64, data: usize, parity: usize) -> Self {
         let (host, paths) = (
             SimHost::new(seed, 128 << 10, true),
             disk_paths(data + parity),
@@ -44,7 +44,7 @@ impl Rig {
         rig
     }
 
-    fn write(&mut self, first: usize, blocks: usize) -> Result<(), Error> {
+    pub fn write(&mut self, first: usize, blocks: usize) -> Result<(), Error> {
         let mut data = vec![0; blocks * BLOCK_BYTES];
         self.rng.fill(&mut data);
         self.array
@@ -53,7 +53,7 @@ impl Rig {
         Ok(())
     }
 
-    fn read(&self, block: usize) -> Result<(), Error> {
+    pub fn read(&self, block: usize) -> Result<(), Error> {
         let mut found = [0; BLOCK_BYTES];
         self.array.read(BlockAddr(block as u64), &mut found)?;
         assert!(
@@ -63,11 +63,11 @@ impl Rig {
         Ok(())
     }
 
-    fn verify(&self) {
+    pub fn verify(&self) {
         (0..2 * BLOCKS).for_each(|block| self.read(block).unwrap());
     }
 
-    fn open(&mut self, access: Access) -> Result<(), Error> {
+    pub fn open(&mut self, access: Access) -> Result<(), Error> {
         self.host.world().reboot(true);
         self.array = Array::open_on(
             self.host.clone(),
@@ -80,7 +80,7 @@ impl Rig {
         Ok(())
     }
 
-    fn take_away(&self, slots: &[usize]) -> Vec<(PathBuf, usize)> {
+    pub fn take_away(&self, slots: &[usize]) -> Vec<(PathBuf, usize)> {
         let take = |&slot: &usize| {
             self.host
                 .world()
@@ -91,11 +91,11 @@ impl Rig {
         slots.iter().map(take).collect()
     }
 
-    fn bring_back(&self, disks: Vec<(PathBuf, usize)>) {
+    pub fn bring_back(&self, disks: Vec<(PathBuf, usize)>) {
         self.host.world().paths.extend(disks);
     }
 
-    fn rot(&self, slot: usize, block: usize) {
+    pub fn rot(&self, slot: usize, block: usize) {
         let mut world = self.host.world();
         let segment = world
             .at(&self.paths[slot])
@@ -106,7 +106,7 @@ impl Rig {
     }
 
     /// The pool must be whole: it reads back after a power cut without its first r disks.
-    fn verify_redundancy(&mut self) {
+    pub fn verify_redundancy(&mut self) {
         assert_eq!(self.array.scrub().unwrap().repaired_blocks, 0);
         let report = self.array.report();
         assert_eq!(report.health, Health::Healthy);

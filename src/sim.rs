@@ -6,6 +6,7 @@
 mod faults;
 mod file;
 mod reference;
+mod replacing;
 mod rollback;
 mod run;
 mod scenarios;

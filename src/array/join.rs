@@ -38,6 +38,7 @@ impl Array {
                 )
             }
             _ => {
+                self.check_still_free(&probe, &ledger.recorded)?;
                 let sibling = roster.up().first().map(|disk| disk.identity.path.clone());
                 let disk = self.format_disk(slot, &probe.path, sibling, counters.clone())?;
                 counters.checksum_errors.store(0, Relaxed);
@@ -56,6 +57,19 @@ impl Array {
             self.suspect_missing_files(&self.roster().seats[slot], &listing);
         }
         Ok(())
+    }
+
+    /// The wait for the ledger can be long, and a drive may be mounted or unmounted during it.
+    fn check_still_free(&self, before: &Probe, state: &PoolState) -> Result<()> {
+        let path = &before.path;
+        let now = survey::probe_all(&self.host, std::slice::from_ref(path), self.lens(), |_| ())
+            .remove(0);
+        if now.is_free_for(state) && now.filesystem_id == before.filesystem_id {
+            return Ok(());
+        }
+        Err(Error::Invalid(format!(
+            "{path:?} changed just before it was to be used"
+        )))
     }
 
     /// Puts a disk in its slot, for the next checkpoint to record.

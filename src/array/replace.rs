@@ -30,14 +30,10 @@ impl Array {
             slot.ok_or_else(|| Error::Invalid(format!("{old:?} is not a disk of this pool")))?;
         let roster = self.roster();
         self.check_writable(&roster)?;
-        if roster.up().iter().any(|disk| disk.identity.path == new) {
-            return Err(Error::Invalid(format!(
-                "{new:?} is already a disk of this pool"
-            )));
-        }
         let probe = self.probe_replacement(slot, new)?;
         if roster.seats[slot].up().is_some() {
-            self.copy_slot(slot, probe)?;
+            drop(probe);
+            self.copy_slot(slot, new)?;
         } else {
             let mut watch = self.watch.lock();
             if self.roster().seats[slot].up().is_some() {
@@ -67,6 +63,12 @@ impl Array {
     }
 
     fn probe_replacement(&self, slot: usize, new: &Path) -> Result<Probe> {
+        let roster = self.roster();
+        if roster.up().iter().any(|disk| disk.identity.path == new) {
+            return Err(Error::Invalid(format!(
+                "{new:?} is already a disk of this pool"
+            )));
+        }
         let state = self.current_state();
         let probe = survey::probe_all(&self.host, &[new.to_owned()], self.lens(), |_| ()).remove(0);
         if probe.is_free_for(&state)
@@ -108,16 +110,17 @@ impl Array {
         }
     }
 
-    fn copy_slot(&self, slot: usize, probe: Probe) -> Result<()> {
+    fn copy_slot(&self, slot: usize, new: &Path) -> Result<()> {
         let _turn = self.tasks.of(Task::Rebuild).turn.lock();
         let (mut pace, started_at) = (Pace::new(self, Task::Rebuild), Instant::now());
         let old = self.sites.lock()[slot].path.clone();
+        // The wait for the turn can take hours, and the directory may have been taken since.
         let Probe {
             path,
             filesystem_id,
             contents,
             ..
-        } = probe;
+        } = self.probe_replacement(slot, new)?;
         drop(contents);
         let disk = self.format_disk(slot, &path, Some(old.clone()), Arc::default())?;
         self.emit(Event::RebuildStarted {
@@ -160,6 +163,8 @@ impl Array {
                 self.tally(&mut record, &done);
                 let replaced = self.roster().seats[slot].disk.clone();
                 self.install_disk(ledger, &disk, Standing::Active, filesystem_id);
+                // Reads that began before the swap still count on the old disk.
+                self.stripe_locks.iter().for_each(|it| drop(it.write()));
                 replaced.iter().for_each(|disk| disk.port.close());
                 watch.relist(&old, &path);
             });

@@ -106,6 +106,14 @@ impl Disk {
     /// takes the lock on an empty label.
     pub fn wipe(&self) -> Pending<'_, ()> {
         self.port.submit(|drive| {
+            // A disk that is still being filled has no label to tell by, but holds the lock.
+            match drive.lock() {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    return Err(io::Error::other("it is in use as another disk"));
+                }
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                other => other?,
+            }
             let files = drive.list()?.files.into_iter().map(|(file, _)| file);
             files
                 .filter(|file| *file != FileId::Map)

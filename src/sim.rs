@@ -5,6 +5,7 @@
 
 mod faults;
 mod file;
+mod health;
 mod reference;
 mod replacing;
 mod rollback;

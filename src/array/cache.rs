@@ -13,7 +13,8 @@ use rangemap::RangeSet;
 use super::geometry::Geometry;
 use super::stripe_map::StripeMap;
 use super::{BLOCK_BYTES, Class, Options};
-use crate::disk::journal::ENTRY_BYTES;
+use crate::disk::journal::{ENTRY_BYTES, runs};
+use crate::disk::label::MAX_SUSPECT_RUNS;
 use crate::disk::{Block, CommitNo, Stripe};
 
 /// How `Options::cache_bytes` is shared out, in blocks.
@@ -110,6 +111,8 @@ pub struct Cache {
     pub damaged: RangeSet<u64>,
     /// Stripes known to need mending.
     pub suspects: BTreeSet<Stripe>,
+    /// Stripes whose mending could not be written. They wait for a scrub, or for a user to ask.
+    pub unmended: BTreeSet<Stripe>,
 }
 
 impl Cache {
@@ -202,6 +205,25 @@ impl Cache {
                 .for_each(|block| *block = zeros());
         }
         blocks
+    }
+
+    /// The stripes that need mending, in few enough runs for a label.
+    pub fn suspect_runs(&self) -> Vec<Range<u64>> {
+        let mut runs = runs(self.suspects.union(&self.unmended).copied(), u64::MAX);
+        if runs.len() > MAX_SUSPECT_RUNS {
+            runs[MAX_SUSPECT_RUNS - 1].end = runs[runs.len() - 1].end;
+            runs.truncate(MAX_SUSPECT_RUNS);
+        }
+        runs
+    }
+
+    /// Lists the live stripes of these runs for mending.
+    pub fn suspect(&mut self, runs: &[Range<u64>]) {
+        for run in runs {
+            let live = self.map.from(Stripe(run.start)).map(|(stripe, _)| stripe);
+            self.suspects
+                .extend(live.take_while(|stripe| stripe.0 < run.end));
+        }
     }
 
     /// Takes addresses off the damage list because they were overwritten. Parity that was given up

@@ -65,6 +65,8 @@ impl Array {
             self.resume(ledger)?;
         }
         let committed = self.cache.lock().committed;
+        // Taken first, so that whatever has been mended is synced before it is forgotten.
+        let suspects = self.cache.lock().suspect_runs();
         self.write_in_place(ledger, committed).or_else(|error| {
             if !matches!(error, Error::NoSpace) {
                 return Err(error);
@@ -72,6 +74,7 @@ impl Array {
             self.give_up_reserve();
             self.write_in_place(ledger, committed)
         })?;
+        self.upkeep.lock().suspects = suspects;
         let journal_key = self.host.random();
         self.write_labels(ledger, |state| {
             (state.checkpoint, state.journal_key, state.is_clean) = (committed, journal_key, false);

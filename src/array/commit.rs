@@ -197,6 +197,9 @@ impl Array {
                     .disk
                     .as_ref()
                     .expect("a change is for a seated disk");
+                if block.is_none() {
+                    self.cache.lock().suspects.insert(stripe);
+                }
                 disk.stage(
                     entry.place,
                     Staged {
@@ -238,5 +241,6 @@ impl Array {
                 .addresses(stripe, 0..self.geometry.data_blocks()),
         );
         cache.suspects.remove(&stripe);
+        cache.unmended.remove(&stripe);
     }
 }

@@ -18,7 +18,7 @@ use super::task::Tasks;
 use super::watch::Watch;
 use super::{Access, Array, DiskState, Error, Options, Report, Result, STRIPE_LOCKS};
 use crate::disk::label::{MAX_SESSIONS, Member, PoolState, Session, Standing};
-use crate::disk::{CommitNo, Counters, Disk, Drive, Host, Identity, LocalHost, Port, map};
+use crate::disk::{CommitNo, Counters, Disk, Drive, Host, Identity, LocalHost, Port, Stripe, map};
 
 /// Numbers skipped at each opening. The run before may have used a few that left no trace here,
 /// and a number must never mean two things.
@@ -173,6 +173,9 @@ impl Array {
                 .filter(|run| !run.is_empty())
                 .cloned(),
         );
+        // Until the map is loaded these stand for their runs, so that a report is not too kind.
+        let firsts = state.upkeep.suspects.iter().map(|run| Stripe(run.start));
+        cache.suspects.extend(firsts);
         let site = |member: &Member| Site {
             path: member.path.clone(),
             trouble: None,
@@ -347,24 +350,25 @@ impl Array {
         if !was_clean {
             highest = highest.max(self.recover(ledger)?);
         }
-        if is_writable {
-            self.begin_history(ledger, CommitNo(highest.0 + COMMIT_GAP))?;
-        }
-        let roster = self.roster();
-        for (disk, pending) in roster
+        self.cache.lock().suspect(&ledger.recorded.upkeep.suspects);
+        // Before the first checkpoint, whose writes may make a missing file anew.
+        let pending: Vec<_> = roster
             .up()
             .into_iter()
             .map(|disk| (disk, disk.list()))
-            .collect::<Vec<_>>()
-        {
+            .collect();
+        let mut listings = Vec::new();
+        for (disk, pending) in pending {
             if let Ok(listing) = pending.wait() {
                 self.suspect_missing_files(&roster.seats[disk.identity.slot], &listing);
-                if is_writable && !was_clean {
-                    self.trim(disk, &listing);
-                }
+                listings.push((disk, listing));
             }
         }
         if is_writable {
+            self.begin_history(ledger, CommitNo(highest.0 + COMMIT_GAP))?;
+            for (disk, listing) in listings.iter().filter(|_| !was_clean) {
+                self.trim(disk, listing);
+            }
             self.tidy(ledger)?;
         } else {
             self.measure_space();

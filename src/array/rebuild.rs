@@ -54,6 +54,10 @@ impl Array {
     /// Checks the disks now, rebuilds what is missing or stale, and waits. `None` if nothing was.
     pub fn rebuild(&self) -> Result<Option<RebuildReport>> {
         let report = self.rebuild_disks()?;
+        let mut cache = self.cache.lock();
+        let unmended = std::mem::take(&mut cache.unmended);
+        cache.suspects.extend(unmended);
+        drop(cache);
         self.mend_suspects()?;
         Ok(report)
     }

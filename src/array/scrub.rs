@@ -45,8 +45,13 @@ impl Array {
         self.check_readable(&roster)?;
         let mended = self.mend(&work);
         self.note_damage(stripe, damaged.iter().copied());
+        let mendable = work.bad.keys().filter(|it| work.good.contains_key(it));
         let mut cache = self.cache.lock();
         cache.suspects.remove(&stripe);
+        match mended < mendable.count() as u64 {
+            true => cache.unmended.insert(stripe),
+            false => cache.unmended.remove(&stripe),
+        };
         cache
             .damaged
             .remove(geometry.addresses(stripe, 0..geometry.data_blocks()));

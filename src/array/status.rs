@@ -73,6 +73,7 @@ impl Array {
         let (geometry, roster) = (&self.geometry, self.roster());
         let cache = self.cache.lock();
         let (has_suspects, has_damage) = (!cache.suspects.is_empty(), !cache.damaged.is_empty());
+        let has_bad_blocks = has_suspects || !cache.unmended.is_empty();
         drop(cache);
         let is_writable = self.options.access != Access::ReadOnly;
         let rebuild = self.tasks.progress(Task::Rebuild);
@@ -87,7 +88,12 @@ impl Array {
         let health = match spare_disks {
             None => Health::Failed,
             Some(_) if needs_rebuild && will_rebuild => Health::Rebuilding,
-            Some(_) if needs_rebuild || has_damage || roster.active() < geometry.disks() => {
+            Some(_)
+                if needs_rebuild
+                    || has_bad_blocks
+                    || has_damage
+                    || roster.active() < geometry.disks() =>
+            {
                 Health::Degraded
             }
             Some(_) => Health::Healthy,
@@ -102,7 +108,9 @@ impl Array {
             pool_id: self.pool_id,
             format: Format::from(&geometry.shape),
             health,
-            redundancy: spare_disks.unwrap_or(0).saturating_sub(has_suspects.into()),
+            redundancy: spare_disks
+                .unwrap_or(0)
+                .saturating_sub(has_bad_blocks.into()),
             read_only_reason: self
                 .read_only_reason
                 .or(lacks_quorum.then_some(NO_QUORUM))

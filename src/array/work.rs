@@ -268,7 +268,21 @@ impl Array {
                 "blocks failed their checks"
             );
         }
+        if mended < bad.len() as u64 {
+            self.suspect(work.stripe);
+        }
         mended
+    }
+
+    /// Lists a stripe for mending, unless that is known to be in vain.
+    fn suspect(&self, stripe: Stripe) {
+        let addresses = self
+            .geometry
+            .addresses(stripe, 0..self.geometry.data_blocks());
+        let mut cache = self.cache.lock();
+        if !cache.damaged.overlaps(&addresses) && !cache.unmended.contains(&stripe) {
+            cache.suspects.insert(stripe);
+        }
     }
 
     /// Lists data blocks as beyond repair.

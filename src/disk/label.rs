@@ -19,6 +19,7 @@ pub const FILE_BYTES: u64 = 2 * COPY_BYTES as u64;
 const MAX_PATH_BYTES: usize = 255;
 pub const MAX_SESSIONS: usize = 32;
 pub const MAX_DAMAGED_RUNS: usize = 128;
+pub const MAX_SUSPECT_RUNS: usize = 32;
 
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 pub struct Shape {
@@ -86,6 +87,8 @@ pub struct Upkeep {
     pub last_rebuild: RebuildRecord,
     /// Block addresses.
     pub damaged: Vec<Range<u64>>,
+    /// Runs that cover the stripes known to need mending, and perhaps others.
+    pub suspects: Vec<Range<u64>>,
 }
 
 /// The part of a label that is the same on every disk.
@@ -215,12 +218,18 @@ impl Upkeep {
             .u64(rebuild.rebuilt_bytes)
             .u64(rebuild.read_bytes);
         out.u64(rebuild.rs_read_bytes).u64(rebuild.micros);
-        out.list(&self.damaged, |out, run| {
-            out.u64(run.start).u64(run.end);
-        });
+        for runs in [&self.damaged, &self.suspects] {
+            out.list(runs, |out, run| {
+                out.u64(run.start).u64(run.end);
+            });
+        }
     }
 
     fn get(from: &mut Reader) -> Option<Self> {
+        let runs = |from: &mut Reader, most: usize| {
+            let runs = from.list(|from| Some(from.number()?..from.number()?))?;
+            (runs.len() <= most).then_some(runs)
+        };
         Some(Self {
             created_unix: from.number()?,
             scrubbed_unix: from.number()?,
@@ -232,7 +241,8 @@ impl Upkeep {
                 rs_read_bytes: from.u64()?,
                 micros: from.u64()?,
             },
-            damaged: from.list(|from| Some(from.number()?..from.number()?))?,
+            damaged: runs(from, MAX_DAMAGED_RUNS)?,
+            suspects: runs(from, MAX_SUSPECT_RUNS)?,
         })
     }
 }

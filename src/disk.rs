@@ -157,6 +157,11 @@ impl Disk {
         self.staged_blocks() > 0 || !self.sums.lock().dirty().is_empty()
     }
 
+    /// The stripes that were written in place and not yet synced.
+    pub fn unsynced_stripes(&self) -> Vec<Stripe> {
+        self.sums.lock().dirty().keys().copied().collect()
+    }
+
     /// Drops what is held in memory for a stripe that was freed, or is about to be written whole.
     pub fn forget(&self, stripe: Stripe) {
         let mut staged = self.staged.lock();

@@ -13,6 +13,7 @@ mod run;
 mod scenarios;
 mod storage;
 mod threads;
+mod unplugged;
 mod workload;
 
 use std::collections::BTreeSet;

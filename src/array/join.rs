@@ -1,5 +1,6 @@
 //! Seating a disk: a new or stale one to be rebuilt, or one that returns to a failed pool.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -140,6 +141,9 @@ impl Array {
                 Arc::make_mut(&mut current).reconnections += 1;
                 disk.port.reconnect(drive);
                 drop(current);
+                if let Some(listing) = &probe.listing {
+                    self.suspect_missing_files(&roster.seats[slot], listing);
+                }
                 self.sites.lock()[slot].trouble = None;
                 (ledger.needs_resume, ledger.needs_checkpoint) = (true, true);
             }
@@ -152,17 +156,22 @@ impl Array {
         }
     }
 
-    /// Mends the stripes that were written straight and may not have been synced when disks left.
+    /// Mends the stripes that were born, rebuilt or mended, and perhaps not synced when disks left.
     /// If one that is not yet committed is beyond repair, the cache cannot be made durable in
     /// order, and only a new opening, which drops it, can go on.
     pub(super) fn resume(&self, ledger: &mut Ledger) -> Result<()> {
         mark("a failed pool resumed");
+        let roster = self.roster();
+        let disks = roster.up().into_iter();
+        let unsynced: BTreeSet<Stripe> = disks.flat_map(Disk::unsynced_stripes).collect();
         let cache = self.cache.lock();
         let committed = cache.committed;
         let recent: Vec<_> = cache
             .map
             .from(Stripe(0))
-            .filter(|(_, life)| life.birth > ledger.recorded.checkpoint)
+            .filter(|(stripe, life)| {
+                life.birth > ledger.recorded.checkpoint || unsynced.contains(stripe)
+            })
             .collect();
         drop(cache);
         for (stripe, life) in recent {

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::commit::Ledger;
 use super::{Access, Array, Error, Event, Result, Task};
 
 const TRANSFER_THREADS: usize = 4;
@@ -203,18 +204,22 @@ impl Array {
         [Task::Rebuild, Task::Scrub]
             .into_iter()
             .for_each(|task| drop(self.tasks.of(task).turn.lock()));
+        // Held until the disks are closed: no recovery would look for a commit that followed the
+        // clean labels.
+        let _watch = self.watch.lock();
+        let ledger = &mut *self.ledger.lock();
         let outcome = if self.options.access == Access::ReadOnly {
             Ok(())
         } else {
-            self.leave_clean()
+            self.leave_clean(ledger)
         };
         self.close_disks();
         outcome
     }
 
-    fn leave_clean(&self) -> Result<()> {
-        self.commit()?;
-        let ledger = &mut *self.ledger.lock();
+    fn leave_clean(&self, ledger: &mut Ledger) -> Result<()> {
+        let target = self.cache.lock().covering_number();
+        self.commit_through(ledger, target)?;
         self.tidy(ledger)?;
         self.write_checkpoint_with(ledger, |state| state.is_clean = true)
     }

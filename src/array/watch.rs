@@ -108,6 +108,9 @@ impl Array {
     /// One round of the watch. `is_asked` means that a user wants things put right now.
     pub fn check_disks(&self, is_asked: bool) {
         let watch = &mut *self.watch.lock();
+        if self.service.is_stopping() {
+            return;
+        }
         self.check_seated(watch, is_asked);
         self.announce(watch);
         if self.roster().seats.iter().any(|seat| seat.up().is_none()) {

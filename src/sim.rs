@@ -6,6 +6,7 @@
 mod closing;
 mod faults;
 mod file;
+mod forged;
 mod health;
 mod reference;
 mod replacing;

@@ -61,7 +61,7 @@ fn put_stripes(out: &mut Writer, stripes: &[Stripe]) {
 
 fn get_stripes(from: &mut Reader) -> Option<Vec<Stripe>> {
     let runs = from.list(|from| {
-        let (first, stripes) = (from.number()?, u64::from(from.u32()?));
+        let (first, stripes) = (from.stripe()?, u64::from(from.u32()?));
         (stripes <= MAX_RUN_STRIPES).then_some(first..first + stripes)
     })?;
     Some(runs.into_iter().flatten().map(Stripe).collect())
@@ -98,7 +98,7 @@ impl Manifest {
                 Some(Entry {
                     slot: from.u8()?.into(),
                     place: Place {
-                        stripe: Stripe(from.number()?),
+                        stripe: Stripe(from.stripe()?),
                         index: from.u32()?,
                     },
                     sum: Sum(from.u32()?),

@@ -17,6 +17,8 @@ const COPY_BYTES: usize = 16 << 10;
 pub const FILE_BYTES: u64 = 2 * COPY_BYTES as u64;
 /// Longer paths are not recorded; they are only hints for messages.
 const MAX_PATH_BYTES: usize = 255;
+/// A segment of the smallest columns has this many.
+const MAX_SEGMENT_STRIPES: u32 = 1 << 16;
 pub const MAX_SESSIONS: usize = 32;
 pub const MAX_DAMAGED_RUNS: usize = 128;
 pub const MAX_SUSPECT_RUNS: usize = 32;
@@ -293,7 +295,9 @@ impl Label {
         };
         let PoolState { shape, members, .. } = &label.pool;
         let disks = u64::from(shape.data) + u64::from(shape.parity);
-        (members.len() as u64 == disks && label.slot < members.len()).then_some(label)
+        let is_bounded = label.pool.sessions.len() <= MAX_SESSIONS
+            && shape.segment_stripes <= MAX_SEGMENT_STRIPES;
+        (is_bounded && members.len() as u64 == disks && label.slot < members.len()).then_some(label)
     }
 
     pub fn decode(bytes: &[u8], copy: usize) -> Found {

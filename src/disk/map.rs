@@ -60,7 +60,7 @@ fn decode_record(bytes: &[u8], offset: u64) -> Option<Log> {
     let checkpoint = CommitNo(body.number()?);
     let runs = body.list(|from| {
         Some(Run {
-            first: Stripe(from.number()?),
+            first: Stripe(from.stripe()?),
             stripes: from.u32().filter(|&stripes| stripes <= MAX_RUN_STRIPES)?,
             life: Life {
                 birth: CommitNo(from.number()?),

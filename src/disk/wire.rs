@@ -99,6 +99,11 @@ impl<'a> Reader<'a> {
         self.u64().filter(|&number| number < 1 << 62)
     }
 
+    /// A stripe's number: no array has more stripes than this.
+    pub fn stripe(&mut self) -> Option<u64> {
+        self.u64().filter(|&stripe| stripe < 1 << 40)
+    }
+
     pub fn u128(&mut self) -> Option<u128> {
         self.array().map(u128::from_le_bytes)
     }

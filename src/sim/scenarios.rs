@@ -221,7 +221,7 @@ fn only_one_half_of_a_2_plus_2_pool_is_writable_and_a_forced_half_is_never_overw
 }
 
 #[test]
-fn a_disk_from_a_copy_of_the_pool_is_rebuilt_whole() {
+fn a_disk_from_a_copy_of_the_pool_is_neither_read_nor_overwritten() {
     let mut rig = Rig::new(5, 4, 2);
     rig.array.close().unwrap();
     let originals: Vec<_> = rig
@@ -244,6 +244,10 @@ fn a_disk_from_a_copy_of_the_pool_is_rebuilt_whole() {
         rig.open(Access::ReadWrite).unwrap();
     }
     rig.bring_back(stranger);
+    rig.array.rebuild().unwrap();
+    assert_eq!(rig.array.report().disks[0].state, DiskState::Foreign);
+    rig.verify();
+    rig.host.world().delete(&rig.paths[0]);
     rig.array.rebuild().unwrap();
     rig.verify_redundancy();
 }

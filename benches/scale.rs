@@ -1,12 +1,14 @@
 //! Times one operation on many files of a mounted filesystem, for `scripts/scale.sh`.
 //!
-//! `scale OPERATION TOP DIRECTORIES FILES_PER_DIRECTORY` prints microseconds per file.
+//! `scale OPERATION TOP DIRECTORIES FILES_PER_DIRECTORY` prints microseconds per file. It uses the
+//! standard library alone, so that the script need not build the dependencies a second time.
 
 use std::fs::{self, File};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::{Result, bail, ensure};
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 struct Layout<'a> {
     top: &'a Path,
@@ -41,7 +43,9 @@ impl Layout<'_> {
 
     fn look_up(&self, order: &[u64]) -> Result<()> {
         for index in order {
-            ensure!(fs::exists(self.file(*index))?, "file {index} is missing");
+            if !fs::exists(self.file(*index))? {
+                return Err(format!("file {index} is missing").into());
+            }
         }
         Ok(())
     }
@@ -50,10 +54,9 @@ impl Layout<'_> {
         for index in 0..self.directories {
             let listed = fs::read_dir(self.directory(index))?
                 .try_fold(0, |count, entry| entry.map(|_| count + 1))?;
-            ensure!(
-                listed == self.files_each,
-                "directory {index} has {listed} entries"
-            );
+            if listed != self.files_each {
+                return Err(format!("directory {index} has {listed} entries").into());
+            }
         }
         Ok(())
     }
@@ -75,14 +78,15 @@ fn main() -> Result<()> {
     };
     let mut order: Vec<_> = (0..layout.files()).collect();
     if operation == "random-lookup" {
-        fastrand::Rng::with_seed(1).shuffle(&mut order);
+        order
+            .sort_by_cached_key(|index| BuildHasherDefault::<DefaultHasher>::new().hash_one(index));
     }
     let start = Instant::now();
     match operation.as_str() {
         "create" => layout.create()?,
         "lookup" | "random-lookup" => layout.look_up(&order)?,
         "list" => layout.list()?,
-        other => bail!("there is no operation {other:?}"),
+        other => return Err(format!("there is no operation {other:?}").into()),
     }
     println!(
         "{:.2}",

@@ -19,7 +19,7 @@ run_fsx() {
     fsx -f tests/data/fsx.toml -N "$operations" -S "$1" -P "$artifacts" "$mnt/fsx-$1"
 }
 
-new_pool
+new_pool 'code = "zigzag"'
 for ((seed = 1; seed <= seeds; seed++)); do
     echo "fsx, seed $seed, healthy"
     run_fsx "$seed"

@@ -8,7 +8,8 @@ cd "$(dirname "$0")/.."
 rounds=${1:-3}
 # shellcheck source=scripts/scratch-pool.sh
 source scripts/scratch-pool.sh
-cargo bench --quiet --locked --bench scale --no-run
+driver=$scratch/scale
+rustc --edition 2024 -O -o "$driver" benches/scale.rs
 export LC_ALL=C
 
 calculate() {
@@ -39,7 +40,7 @@ measure() {
     local operation pid
     new_pool
     for operation in create lookup random-lookup list; do
-        cargo bench --quiet --locked --bench scale -- "$operation" "$mnt" "$@" >>"$scratch/$operation-$1x$2"
+        "$driver" "$operation" "$mnt" "$@" >>"$scratch/$operation-$1x$2"
         pid=$(daemon)
         awk '/^VmHWM/ { print int($2 / 1024) }' "/proc/$pid/status" >>"$scratch/memory-$1x$2"
         if [[ $operation == create ]]; then

@@ -1,12 +1,12 @@
 # shellcheck shell=bash
-# Sourced by scripts that work on a throwaway 4+2 pool. Builds the binary, and leaves nothing behind.
-# The pool is made under TMPDIR, or else /var/tmp.
+# Sourced by scripts that work on a throwaway 4+2 pool. Builds the binary, unless ZIGZAGFS names
+# one. The pool is made under TMPDIR, or else /var/tmp, and nothing is left behind.
 
 # shellcheck source=scripts/packages.sh
 source scripts/packages.sh
 need build-essential fuse3
-cargo build --quiet --locked --release
-zigzagfs=$(target_directory)/release/zigzagfs
+[[ -v ZIGZAGFS ]] || cargo build --quiet --locked --release
+zigzagfs=${ZIGZAGFS:-$(target_directory)/release/zigzagfs}
 
 scratch=$(mktemp -d "${TMPDIR:-/var/tmp}/zigzagfs-XXXXXX")
 chmod 755 "$scratch"

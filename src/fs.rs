@@ -38,7 +38,6 @@ mod write;
 mod xattr;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
 
 use parking_lot::Mutex;
 
@@ -101,8 +100,7 @@ pub struct Fs {
     allocator: Mutex<Allocator>,
     /// Held while freed blocks are on their way back to the allocator and the volume.
     releasing: Mutex<()>,
-    /// Bytes by which the namespace has grown since the volume last had a stripe to give.
-    overdraft_bytes: AtomicI64,
+    overdraft: Mutex<Option<space::Overdraft>>,
     holds: Mutex<Holds>,
     readahead: Mutex<Readahead>,
     namespace_damage: Mutex<damage::Confirmed>,
@@ -136,7 +134,7 @@ impl Fs {
             locks: InodeLocks::default(),
             moving: Mutex::default(),
             releasing: Mutex::default(),
-            overdraft_bytes: AtomicI64::default(),
+            overdraft: Mutex::default(),
             readahead: Mutex::default(),
             namespace_damage: Mutex::default(),
         };

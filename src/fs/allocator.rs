@@ -94,11 +94,17 @@ impl Allocator {
         self.holes.blocks() + self.empty.blocks()
     }
 
-    /// Takes the start of what is asked for. `may_start_stripe` says whether the volume has room.
+    /// All blocks of the stripes that have been started and not discarded.
+    pub fn used_blocks(&self) -> u64 {
+        (self.area.end - self.area.start) - self.unused.blocks()
+    }
+
+    /// Takes the start of what is asked for. Given the blocks in holes, `may_start_stripe` says
+    /// whether the volume can spare a stripe.
     pub fn take(
         &mut self,
         request: Request,
-        may_start_stripe: impl FnOnce() -> bool,
+        may_start_stripe: impl FnOnce(u64) -> bool,
     ) -> Option<Run> {
         self.allocations += 1;
         let stream = self.stream_of(request);
@@ -107,7 +113,7 @@ impl Allocator {
             .room_at(cursor.next)
             .or_else(|| self.room_of_ended_stream())
             .or_else(|| self.wasted_hole(request.blocks))
-            .or_else(|| may_start_stripe().then(|| self.start_stripe())?)
+            .or_else(|| may_start_stripe(self.holes.blocks()).then(|| self.start_stripe())?)
             .or_else(|| self.hole(request.blocks).or_else(|| self.hole(1)))
             .or_else(|| self.holes.iter().next())?;
         let taken = room.start..room.end.min(room.start + request.blocks);
@@ -233,8 +239,7 @@ impl Allocator {
     }
 
     fn wasted_hole(&mut self, blocks: u64) -> Option<Run> {
-        let used_blocks = (self.area.end - self.area.start) - self.unused.blocks();
-        let tolerated = (WASTE_STRIPES * self.stripe_blocks).max(used_blocks / 4);
+        let tolerated = (WASTE_STRIPES * self.stripe_blocks).max(self.used_blocks() / 4);
         (self.holes.blocks() > tolerated).then(|| self.hole(blocks))?
     }
 

@@ -1,17 +1,25 @@
 //! Finding room for data and names, giving it back, and saying how much there is.
 
-use std::sync::atomic::Ordering;
-
 use super::allocator::Request;
 use super::runs::Run;
-use super::{Error, Fs, Result};
+use super::{BLOCK, Fs, Result};
 use crate::array;
 
 /// About what a file with one name takes in the database.
 pub const FILE_RECORD_BYTES: u64 = 256;
 
+const RECORDS_PER_BLOCK: u64 = BLOCK / FILE_RECORD_BYTES;
+
 /// How far the namespace may grow into the volume's reserve. The rest is kept for deleting.
-const OVERDRAFT_BYTES: i64 = 512 << 10;
+const OVERDRAFT_BYTES: u64 = 512 << 10;
+
+/// The growth of the namespace since the volume last had a stripe to give.
+#[derive(Clone, Copy)]
+pub struct Overdraft {
+    bytes_left: u64,
+    /// What the namespace took at the start.
+    stripes: u64,
+}
 
 /// Space in blocks, and inodes.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -30,9 +38,12 @@ impl Fs {
         let unstarted_blocks = space.free_stripes * stripe_blocks;
         let reusable_blocks =
             self.allocator.lock().free_blocks() + self.store.backlog().freeing_blocks;
-        let overdraft_left = OVERDRAFT_BYTES - self.overdraft_bytes.load(Ordering::Relaxed);
-        let free_inodes = unstarted_blocks.saturating_mul(super::BLOCK / FILE_RECORD_BYTES)
-            + overdraft_left.max(0) as u64 / FILE_RECORD_BYTES;
+        let overdraft_left = self
+            .overdraft
+            .lock()
+            .map_or(OVERDRAFT_BYTES, |it| it.bytes_left);
+        let free_inodes =
+            unstarted_blocks.saturating_mul(RECORDS_PER_BLOCK) + overdraft_left / FILE_RECORD_BYTES;
         StatFs {
             blocks,
             free_blocks: blocks.min(unstarted_blocks + reusable_blocks),
@@ -48,7 +59,12 @@ impl Fs {
         fill: impl Fn(&Run) -> array::Result<()>,
     ) -> Result<Run> {
         for trust_space in [true, false] {
-            let has_stripe = || trust_space && self.volume.space().free_stripes > 0;
+            // The last stripes are left for the records of the files that the holes can take.
+            let has_stripe = |hole_blocks: u64| {
+                let unstarted_blocks =
+                    self.volume.space().free_stripes * self.volume.stripe_blocks();
+                trust_space && unstarted_blocks > hole_blocks / RECORDS_PER_BLOCK
+            };
             let Some(run) = self.allocator.lock().take(request, has_stripe) else {
                 break;
             };
@@ -89,25 +105,50 @@ impl Fs {
     pub(super) fn admit_growth(&self, bytes: u64) -> Result<()> {
         self.admit()?;
         self.with_room(|| {
-            if self.volume.space().free_stripes > 0 {
-                self.overdraft_bytes.store(0, Ordering::Relaxed);
+            if self.charge(bytes) {
                 return Ok(());
             }
-            let charge =
-                |owed: i64| Some(owed + bytes as i64).filter(|sum| *sum <= OVERDRAFT_BYTES);
-            let charged =
-                self.overdraft_bytes
-                    .fetch_update(Ordering::Relaxed, Ordering::Relaxed, charge);
-            charged
-                .map(drop)
-                .map_err(|_| Error::from(array::Error::NoSpace))
+            // The guess is used up. If all of it fitted in pages that were free, it starts afresh.
+            self.store.commit()?;
+            let stripes = self.namespace_stripes();
+            self.overdraft
+                .lock()
+                .take_if(|overdraft| stripes <= overdraft.stripes);
+            if self.charge(bytes) {
+                Ok(())
+            } else {
+                Err(array::Error::NoSpace.into())
+            }
         })
+    }
+
+    fn charge(&self, bytes: u64) -> bool {
+        if self.volume.space().free_stripes > 0 {
+            *self.overdraft.lock() = None;
+            return true;
+        }
+        let fresh = Overdraft {
+            bytes_left: OVERDRAFT_BYTES,
+            stripes: self.namespace_stripes(),
+        };
+        let mut overdraft = self.overdraft.lock();
+        let left = &mut overdraft.get_or_insert(fresh).bytes_left;
+        left.checked_sub(bytes).map(|rest| *left = rest).is_some()
+    }
+
+    fn namespace_stripes(&self) -> u64 {
+        let data_stripes = self.allocator.lock().used_blocks() / self.volume.stripe_blocks();
+        self.volume
+            .space()
+            .used_stripes
+            .saturating_sub(data_stripes)
     }
 
     /// Notes that the namespace has room for about `bytes` more.
     pub(super) fn note_shrinkage(&self, bytes: u64) {
-        self.overdraft_bytes
-            .fetch_sub(bytes as i64, Ordering::Relaxed);
+        if let Some(overdraft) = &mut *self.overdraft.lock() {
+            overdraft.bytes_left += bytes;
+        }
     }
 
     /// Says whether there were any. The caller holds `releasing`, or is alone.

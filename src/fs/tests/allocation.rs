@@ -152,6 +152,26 @@ fn names_cannot_use_up_the_space_that_deleting_needs() {
 }
 
 #[test]
+fn a_full_volume_takes_as_many_files_as_were_deleted_before_a_restart() {
+    let rig = Rig::with_stripes(512, 6);
+    let names: Vec<_> = (0..20_000).map(|index| format!("{index:05}")).collect();
+    let make_half = |rig: &Rig, half: &[String]| {
+        for name in half {
+            rig.make(ROOT, name, Kind::File);
+        }
+        rig.fs.sync().unwrap();
+    };
+    names.chunks(10_000).for_each(|half| make_half(&rig, half));
+    fill(&rig, rig.make(ROOT, "data", Kind::File));
+    for name in &names[..10_000] {
+        rig.fs.unlink(ROOT, name.as_bytes()).unwrap();
+    }
+    rig.fs.sync().unwrap();
+    assert_eq!(rig.volume.space().free_stripes, 0);
+    make_half(&rig.after_crash(), &names[..9000]);
+}
+
+#[test]
 fn reserved_space_is_there_when_the_volume_is_full() {
     let rig = Rig::with_stripes(64, 20);
     let reserved = rig.make(ROOT, "reserved", Kind::File);

@@ -210,7 +210,7 @@ fn the_check_notices_a_dangling_name_and_a_leaked_block() {
         file_block: 1,
         blocks: 1,
     };
-    rig.fs.allocator.lock().take(request, || true).unwrap();
+    rig.fs.allocator.lock().take(request, |_| true).unwrap();
     assert!(rig.fs.check().unwrap_err().contains("leaked"));
     let mut batch = Batch::default();
     batch.remove_inode(file);

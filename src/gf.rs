@@ -3,17 +3,21 @@
 //! The algorithm is written once, in `kernel`, over the few primitives that each back end
 //! supplies. Every back end gives the same bytes at any length and alignment.
 
+#[cfg(target_arch = "aarch64")]
+mod arm;
 mod backend;
 mod kernel;
 mod program;
 mod tables;
 #[cfg(test)]
 mod tests;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod vector;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-use backend::Backend;
-use kernel::{Job, Lanes};
+pub use backend::Backend;
+use kernel::{Job, Lanes, Sum};
 pub use program::{MAX_TARGETS, Program, Step, common_len};
 
 /// Sets `out` to the sum of `coefficient * source` over `terms`.
@@ -35,7 +39,12 @@ impl Job for Dot<'_> {
         let len = self.out.len();
         assert!(self.terms.iter().all(|(_, source)| source.len() == len));
         let terms = self.terms.iter().map(|(c, source)| (source.as_ptr(), [*c]));
+        let sum = Sum::<_, 1, false> {
+            targets: [self.out.as_mut_ptr()],
+            terms,
+            ahead: &[],
+        };
         // SAFETY: every slice has `len` bytes, and `out` is borrowed exclusively.
-        unsafe { kernel::combine::<V, 1>([self.out.as_mut_ptr()], terms, len) }
+        unsafe { sum.compute::<V>(0..len) }
     }
 }

@@ -37,7 +37,7 @@ pub fn combine(field: &Field, weights: &[(usize, Symbol)], vectors: &[Vector]) -
     for &(index, weight) in weights {
         add_scaled(field, &mut sum, weight, &vectors[index]);
     }
-    from_dense(sum)
+    from_dense(&sum)
 }
 
 /// The columns of the matrix that has these rows and this width.
@@ -51,9 +51,17 @@ pub fn transpose(rows: &[Vector], width: usize) -> Vec<Vector> {
     columns
 }
 
-pub fn from_dense(values: impl IntoIterator<Item = Symbol>) -> Vector {
-    let values = values.into_iter().enumerate();
-    values.filter(|&(_, value)| value != 0).collect()
+pub fn from_dense(values: &[Symbol]) -> Vector {
+    // Most values are zero, so they are passed over many at a time.
+    const RUN: usize = 16;
+    let mut vector = Vector::new();
+    for (i, run) in values.chunks(RUN).enumerate() {
+        if run != [0; RUN] {
+            let terms = (i * RUN..).zip(run.iter().copied());
+            vector.extend(terms.filter(|&(_, value)| value != 0));
+        }
+    }
+    vector
 }
 
 fn add_scaled(field: &Field, sum: &mut [Symbol], weight: Symbol, vector: &[(usize, Symbol)]) {
@@ -70,6 +78,8 @@ pub struct Span<'a> {
     width: usize,
     inserted: usize,
     basis: Vec<Pivot>,
+    /// Each pivot's first index, kept apart so that scanning for it is quick.
+    leads: Vec<usize>,
 }
 
 /// An inserted vector, less the multiples of earlier pivots that clear their leading indices.
@@ -88,6 +98,7 @@ impl<'a> Span<'a> {
             width,
             inserted: 0,
             basis: Vec::new(),
+            leads: Vec::new(),
         }
     }
 
@@ -101,9 +112,10 @@ impl<'a> Span<'a> {
         let (reduced, multiples) = self.reduce(vector);
         let independent = !reduced.is_empty();
         if independent {
+            self.leads.push(reduced[0].0);
             self.basis.push(Pivot {
                 reduced,
-                multiples: from_dense(multiples),
+                multiples,
                 origin,
             });
         }
@@ -112,32 +124,35 @@ impl<'a> Span<'a> {
 
     /// The weights that make `target` of the independent vectors, indexed by order of insertion.
     pub fn express(&self, target: &[(usize, Symbol)]) -> Option<Vector> {
-        let (rest, mut weights) = self.reduce(target);
+        let (rest, multiples) = self.reduce(target);
         if !rest.is_empty() {
             return None;
         }
+        let mut weights = vec![0; self.basis.len()];
+        add_scaled(self.field, &mut weights, 1, &multiples);
         for (i, pivot) in self.basis.iter().enumerate().rev() {
             if weights[i] != 0 {
                 let weight = self.field.neg(weights[i]);
                 add_scaled(self.field, &mut weights, weight, &pivot.multiples);
             }
         }
-        let weights = from_dense(weights).into_iter();
+        let weights = from_dense(&weights).into_iter();
         Some(weights.map(|(i, w)| (self.basis[i].origin, w)).collect())
     }
 
     /// What is left of `vector` outside the span, and how much of each pivot was taken off.
-    fn reduce(&self, vector: &[(usize, Symbol)]) -> (Vector, Vec<Symbol>) {
+    fn reduce(&self, vector: &[(usize, Symbol)]) -> (Vector, Vector) {
         let mut rest = vec![0; self.width];
         add_scaled(self.field, &mut rest, 1, vector);
-        let mut multiples = vec![0; self.basis.len()];
-        for (Pivot { reduced, .. }, multiple) in self.basis.iter().zip(&mut multiples) {
-            let (lead, value) = reduced[0];
+        let mut multiples = Vector::new();
+        for (i, &lead) in self.leads.iter().enumerate() {
             if rest[lead] != 0 {
-                *multiple = self.field.div(rest[lead], value);
-                add_scaled(self.field, &mut rest, self.field.neg(*multiple), reduced);
+                let reduced = &self.basis[i].reduced;
+                let multiple = self.field.div(rest[lead], reduced[0].1);
+                add_scaled(self.field, &mut rest, self.field.neg(multiple), reduced);
+                multiples.push((i, multiple));
             }
         }
-        (from_dense(rest), multiples)
+        (from_dense(&rest), multiples)
     }
 }

@@ -2,6 +2,8 @@
 
 use std::sync::LazyLock;
 
+#[cfg(target_arch = "aarch64")]
+use super::arm;
 use super::kernel::Job;
 #[cfg(target_arch = "x86_64")]
 use super::x86;
@@ -19,6 +21,8 @@ enum Kind {
     Avx2,
     #[cfg(target_arch = "x86_64")]
     Ssse3,
+    #[cfg(target_arch = "aarch64")]
+    Neon,
     Scalar,
 }
 
@@ -34,6 +38,8 @@ impl Backend {
             (Kind::Avx2, x86::Avx2::detected()),
             #[cfg(target_arch = "x86_64")]
             (Kind::Ssse3, x86::Ssse3::detected()),
+            #[cfg(target_arch = "aarch64")]
+            (Kind::Neon, arm::Neon::detected()),
             (Kind::Scalar, true),
         ];
         let detected = kinds.into_iter().filter(|&(_, detected)| detected);
@@ -43,6 +49,10 @@ impl Backend {
     pub fn best() -> Self {
         static BEST: LazyLock<Backend> = LazyLock::new(|| Backend::available()[0]);
         *BEST
+    }
+
+    pub fn name(self) -> String {
+        format!("{:?}", self.0)
     }
 
     pub(super) fn run(self, job: impl Job) {
@@ -57,6 +67,8 @@ impl Backend {
                 Kind::Avx2 => x86::Avx2::run(job),
                 #[cfg(target_arch = "x86_64")]
                 Kind::Ssse3 => x86::Ssse3::run(job),
+                #[cfg(target_arch = "aarch64")]
+                Kind::Neon => arm::Neon::run(job),
                 Kind::Scalar => job.run::<u8>(),
             }
         }

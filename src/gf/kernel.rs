@@ -2,12 +2,17 @@
 //!
 //! Everything here is inlined into a back end's entry point, which enables the instruction set.
 
+use std::ops::Range;
+
 use super::tables::NIBBLES;
+
+const CACHE_LINE_BYTES: usize = 64;
 
 /// A vector of field elements. The methods may be called only on a CPU that has the
 /// implementation's instruction set; pointers need `BYTES` valid bytes and no alignment.
 pub trait Lanes: Copy {
     const BYTES: usize;
+    const REGISTERS: usize;
     /// A constant, made ready for `mul`.
     type Factor: Copy;
 
@@ -17,6 +22,9 @@ pub trait Lanes: Copy {
     unsafe fn xor(self, other: Self) -> Self;
     unsafe fn factor(constant: u8) -> Self::Factor;
     unsafe fn mul(self, factor: Self::Factor) -> Self;
+    /// A hint, so any address will do.
+    #[inline(always)]
+    unsafe fn prefetch(_: *const u8) {}
 }
 
 /// Work that a back end instantiates with its own vectors.
@@ -29,6 +37,7 @@ pub trait Job {
 /// The scalar back end, which also finishes the tails of the others.
 impl Lanes for u8 {
     const BYTES: usize = 1;
+    const REGISTERS: usize = 16;
     type Factor = &'static [[u8; 16]; 2];
 
     #[inline(always)]
@@ -59,56 +68,71 @@ impl Lanes for u8 {
     }
 }
 
-/// Sets each of `N` targets to a sum over `terms`: a source, with its coefficient for each target.
-///
-/// # Safety
-/// The CPU has `V`'s instruction set, every pointer is valid for `len` bytes, and no target
-/// overlaps a source or another target.
-#[inline(always)]
-pub unsafe fn combine<V: Lanes, const N: usize>(
-    targets: [*mut u8; N],
-    terms: impl Iterator<Item = (*const u8, [u8; N])> + Clone,
-    len: usize,
-) {
-    // SAFETY: the caller's promises are those of `sweep`.
-    unsafe {
-        let done = sweep::<V, N, 4>(targets, &terms, 0, len);
-        let done = sweep::<V, N, 1>(targets, &terms, done, len);
-        sweep::<u8, N, 1>(targets, &terms, done, len);
-    }
+/// Sets each of `N` targets to a sum over the terms. With `XOR`, every coefficient is taken as 1.
+pub struct Sum<'a, Terms, const N: usize, const XOR: bool> {
+    pub targets: [*mut u8; N],
+    /// A source, with its coefficient for each target.
+    pub terms: Terms,
+    /// Addresses to fetch into the cache meanwhile, at the same offsets as the sources.
+    pub ahead: &'a [*const u8],
 }
 
-/// Works from `at` towards `len`, `WIDTH` vectors at a time, and returns where it stopped.
-#[inline(always)]
-unsafe fn sweep<V: Lanes, const N: usize, const WIDTH: usize>(
-    targets: [*mut u8; N],
-    terms: &(impl Iterator<Item = (*const u8, [u8; N])> + Clone),
-    mut at: usize,
-    len: usize,
-) -> usize {
-    while at + WIDTH * V::BYTES <= len {
-        // SAFETY: every access lies within `at..at + WIDTH * V::BYTES`, so within `len`.
+impl<Terms, const N: usize, const XOR: bool> Sum<'_, Terms, N, XOR>
+where
+    Terms: Iterator<Item = (*const u8, [u8; N])> + Clone,
+{
+    /// # Safety
+    /// The CPU has `V`'s instruction set, every target and source is valid at the offsets in
+    /// `range`, and no target overlaps a source or another target.
+    #[inline(always)]
+    pub unsafe fn compute<V: Lanes>(&self, mut range: Range<usize>) {
+        // SAFETY: the caller's promises are those of `sweep`.
         unsafe {
-            let mut sums = [[V::zero(); WIDTH]; N];
-            for (source, coefficients) in terms.clone() {
-                let mut loaded = [V::zero(); WIDTH];
-                for (i, vector) in loaded.iter_mut().enumerate() {
-                    *vector = V::load(source.add(at + i * V::BYTES));
+            // The sums must stay in registers, beside the sources and factors.
+            if N == 1 && V::REGISTERS >= 32 {
+                self.sweep::<V, 8>(&mut range);
+            } else if 4 * N <= V::REGISTERS / 2 {
+                self.sweep::<V, 4>(&mut range);
+            } else {
+                self.sweep::<V, 2>(&mut range);
+            }
+            self.sweep::<V, 1>(&mut range);
+            self.sweep::<u8, 1>(&mut range);
+        }
+    }
+
+    /// Takes `WIDTH` vectors at a time off the front of `range`, for as long as it has so many.
+    #[inline(always)]
+    unsafe fn sweep<V: Lanes, const WIDTH: usize>(&self, range: &mut Range<usize>) {
+        while range.start + WIDTH * V::BYTES <= range.end {
+            let at = range.start;
+            range.start += WIDTH * V::BYTES;
+            // SAFETY: every load and store lies in the part of the range just taken.
+            unsafe {
+                let mut sums = [[V::zero(); WIDTH]; N];
+                for (source, coefficients) in self.terms.clone() {
+                    let mut loaded = [V::zero(); WIDTH];
+                    for (i, vector) in loaded.iter_mut().enumerate() {
+                        *vector = V::load(source.add(at + i * V::BYTES));
+                    }
+                    for (sum, coefficient) in sums.iter_mut().zip(coefficients) {
+                        let factor = V::factor(coefficient);
+                        for (sum, vector) in sum.iter_mut().zip(loaded) {
+                            *sum = sum.xor(if XOR { vector } else { vector.mul(factor) });
+                        }
+                    }
                 }
-                for (sum, coefficient) in sums.iter_mut().zip(coefficients) {
-                    let factor = V::factor(coefficient);
-                    for (sum, vector) in sum.iter_mut().zip(loaded) {
-                        *sum = sum.xor(vector.mul(factor));
+                for ahead in self.ahead {
+                    for line in 0..WIDTH * V::BYTES / CACHE_LINE_BYTES {
+                        V::prefetch(ahead.wrapping_add(at + line * CACHE_LINE_BYTES));
+                    }
+                }
+                for (sum, target) in sums.iter().zip(self.targets) {
+                    for (i, vector) in sum.iter().enumerate() {
+                        vector.store(target.add(at + i * V::BYTES));
                     }
                 }
             }
-            for (sum, target) in sums.iter().zip(targets) {
-                for (i, vector) in sum.iter().enumerate() {
-                    vector.store(target.add(at + i * V::BYTES));
-                }
-            }
         }
-        at += WIDTH * V::BYTES;
     }
-    at
 }

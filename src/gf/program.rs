@@ -2,17 +2,24 @@
 //!
 //! Slots are numbered inputs first, then outputs, then temporaries. `Program::new` checks that no
 //! step writes an input or one of its own sources, which is what makes `run` safe.
+//!
+//! A step reads a few pages and the next reads others, which no hardware prefetcher foresees. So
+//! each step fetches ahead, running over into the next, but only the slots that are not in cache.
 
 use std::cell::RefCell;
 
 use super::backend::Backend;
-use super::kernel::{self, Job, Lanes};
+use super::kernel::{Job, Lanes, Sum};
 
 /// The most targets that one step computes from a single pass over its sources.
 pub const MAX_TARGETS: usize = 4;
 
 /// All steps run on one tile before the next, so that what they share stays in cache.
 const TILE_BYTES: usize = 4096;
+/// How far the fetching runs ahead of the arithmetic.
+const AHEAD_BYTES: usize = 2560;
+/// A tile is taken to be in the second-level cache until this many others have been used.
+const CACHED_TILES: usize = 96;
 
 #[derive(Clone, Copy)]
 #[repr(align(64))]
@@ -31,7 +38,16 @@ pub struct Program {
     inputs: usize,
     outputs: usize,
     temporaries: usize,
-    steps: Vec<Step>,
+    stages: Vec<Stage>,
+}
+
+#[derive(Debug)]
+struct Stage {
+    step: Step,
+    /// Whether it has one target and every coefficient is 1.
+    xor: bool,
+    /// The slots of the step that are worth fetching ahead.
+    cold: Vec<usize>,
 }
 
 #[derive(Default)]
@@ -39,6 +55,9 @@ struct Scratch {
     /// Where each slot's current tile starts.
     slots: Vec<*mut u8>,
     temporaries: Vec<Tile>,
+    /// The current step's sources and what it fetches, looked up once for its inner loop.
+    sources: Vec<*const u8>,
+    ahead: Vec<*const u8>,
 }
 
 thread_local! {
@@ -61,11 +80,29 @@ impl Program {
                 set[target] = true;
             }
         }
+        let mut last_used = vec![None; slots];
+        let mut clock = 0;
+        let stage = |step: Step| {
+            let sources = step.terms.iter().map(|&(source, _)| source);
+            let is_cold = |&slot: &usize| {
+                clock += 1;
+                let last = last_used[slot].replace(clock);
+                slot < inputs + outputs && last.is_none_or(|last| clock - last > CACHED_TILES)
+            };
+            Stage {
+                cold: sources
+                    .chain(step.targets.iter().copied())
+                    .filter(is_cold)
+                    .collect(),
+                xor: step.targets.len() == 1 && step.terms.iter().all(|(_, c)| c[0] == 1),
+                step,
+            }
+        };
         Self {
             inputs,
             outputs,
             temporaries: slots - inputs - outputs,
-            steps,
+            stages: steps.into_iter().map(stage).collect(),
         }
     }
 
@@ -80,7 +117,10 @@ impl Program {
         let Some(len) = common_len((self.inputs, self.outputs), inputs, outputs) else {
             return false;
         };
-        SCRATCH.with_borrow_mut(|Scratch { slots, temporaries }| {
+        SCRATCH.with_borrow_mut(|scratch| {
+            let Scratch {
+                slots, temporaries, ..
+            } = scratch;
             if temporaries.len() < self.temporaries {
                 temporaries.resize(self.temporaries, Tile([0; TILE_BYTES]));
             }
@@ -91,7 +131,7 @@ impl Program {
             slots.extend(temporaries.map(|tile| tile.0.as_mut_ptr()));
             backend.run(Run {
                 program: self,
-                slots,
+                scratch,
                 len,
             });
         });
@@ -111,44 +151,86 @@ pub fn common_len<T>(
     ((inputs.len(), outputs.len()) == counts && lengths.all(|other| other == len)).then_some(len)
 }
 
-/// Holds a pointer for every slot: to `len` bytes for an input or output, else to a tile.
+/// `scratch` holds a pointer for every slot: to `len` bytes for an input or output, else to a tile.
 struct Run<'a> {
     program: &'a Program,
-    slots: &'a mut [*mut u8],
+    scratch: &'a mut Scratch,
     len: usize,
 }
 
 impl Job for Run<'_> {
     #[inline(always)]
     unsafe fn run<V: Lanes>(self) {
-        let Self { program, slots, .. } = self;
+        let Self {
+            program, scratch, ..
+        } = self;
         for start in (0..self.len).step_by(TILE_BYTES) {
             let len = TILE_BYTES.min(self.len - start);
-            for step in &program.steps {
+            for (i, stage) in program.stages.iter().enumerate() {
+                // The slots that come next, and how far on from the current tile.
+                let next = match program.stages.get(i + 1) {
+                    Some(next) => (&next.cold[..], 0),
+                    None if start + len < self.len => (&program.stages[0].cold[..], len),
+                    None => (&[][..], 0),
+                };
                 // SAFETY: each slot has `len` bytes left, and `Program::new` checked the step.
                 unsafe {
-                    match step.targets.len() {
-                        1 => run_step::<V, 1>(step, slots, len),
-                        2 => run_step::<V, 2>(step, slots, len),
-                        3 => run_step::<V, 3>(step, slots, len),
-                        _ => run_step::<V, 4>(step, slots, len),
+                    match stage.step.targets.len() {
+                        1 if stage.xor => stage.run::<V, 1, true>(scratch, len, next),
+                        1 => stage.run::<V, 1, false>(scratch, len, next),
+                        2 => stage.run::<V, 2, false>(scratch, len, next),
+                        3 => stage.run::<V, 3, false>(scratch, len, next),
+                        _ => stage.run::<V, 4, false>(scratch, len, next),
                     }
                 }
             }
-            for slot in &mut slots[..program.inputs + program.outputs] {
+            for slot in &mut scratch.slots[..program.inputs + program.outputs] {
                 *slot = slot.wrapping_add(len);
             }
         }
     }
 }
 
-#[inline(always)]
-unsafe fn run_step<V: Lanes, const N: usize>(step: &Step, slots: &[*mut u8], len: usize) {
-    let targets = std::array::from_fn(|i| slots[step.targets[i]]);
-    let terms = step.terms.iter().map(|(source, coefficients)| {
-        let coefficients = std::array::from_fn(|i| coefficients[i]);
-        (slots[*source].cast_const(), coefficients)
-    });
-    // SAFETY: the caller's promises are those of `combine`.
-    unsafe { kernel::combine::<V, N>(targets, terms, len) }
+impl Stage {
+    /// # Safety
+    /// That of `Sum::compute`, for the first `len` bytes of the step's slots.
+    #[inline(always)]
+    unsafe fn run<V: Lanes, const N: usize, const XOR: bool>(
+        &self,
+        scratch: &mut Scratch,
+        len: usize,
+        (next, next_offset): (&[usize], usize),
+    ) {
+        let Scratch {
+            slots,
+            sources,
+            ahead,
+            ..
+        } = scratch;
+        let Step { targets, terms } = &self.step;
+        sources.clear();
+        sources.extend(terms.iter().map(|&(source, _)| slots[source].cast_const()));
+        let terms = sources.iter().zip(terms);
+        let terms = terms.map(|(&source, (_, all))| (source, std::array::from_fn(|i| all[i])));
+        // Where the fetching turns to the next step: between two of the widest sweeps.
+        let turn = len.saturating_sub(AHEAD_BYTES) / 512 * 512;
+        let parts = [
+            (0..turn, &self.cold[..], len - turn),
+            (turn..len, next, next_offset.wrapping_sub(turn)),
+        ];
+        for (range, cold, offset) in parts {
+            ahead.clear();
+            ahead.extend(
+                cold.iter()
+                    .map(|&slot| slots[slot].wrapping_add(offset).cast_const()),
+            );
+            let sum = Sum::<_, N, XOR> {
+                targets: std::array::from_fn(|i| slots[targets[i]]),
+                terms: terms.clone(),
+                ahead,
+            };
+            // SAFETY: the range lies within `len`.
+            unsafe { sum.compute::<V>(range) }
+        }
+    }
 }

@@ -37,8 +37,15 @@ fn dot_sums_its_terms_and_an_empty_sum_is_zero() {
 /// One step from the inputs into temporaries, and one from both into the outputs.
 fn random_program(rng: &mut fastrand::Rng, inputs: usize, outputs: usize) -> Program {
     let temporaries = inputs + outputs..inputs + outputs + rng.usize(1..=MAX_TARGETS);
+    let all_ones = rng.u8(..3) == 0;
     let mut step = |targets: Vec<usize>, sources: Vec<usize>| {
-        let mut coefficient = |_| if rng.bool() { rng.u8(..) } else { rng.u8(..2) };
+        let mut coefficient = |_| {
+            if all_ones {
+                1
+            } else {
+                rng.u8(..) >> rng.u8(..8)
+            }
+        };
         let term = |source| (source, std::array::from_fn(&mut coefficient));
         let terms = sources.into_iter().map(term).collect();
         Step { targets, terms }
@@ -53,7 +60,7 @@ fn random_program(rng: &mut fastrand::Rng, inputs: usize, outputs: usize) -> Pro
 fn every_backend_matches_the_scalar_one_at_odd_lengths_and_alignments() {
     let mut rng = fastrand::Rng::with_seed(1);
     let backends = Backend::available();
-    for len in (0..=330).chain([511, 513, 4095, 4096, 4097, 12_345]) {
+    for len in (0..=330).chain([511, 513, 1100, 3071, 3073, 4095, 4096, 4097, 12_345]) {
         let (sources, targets) = (rng.usize(1..12), 1 + len % MAX_TARGETS);
         let program = random_program(&mut rng, sources, targets);
         let mut buffers = vec![vec![0; len + 128]; sources + targets];

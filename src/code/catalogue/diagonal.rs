@@ -31,6 +31,6 @@ fn define(field: &Arc<Field>, shape: Shape) -> Definition {
         (0..shape.columns()).map(term).collect()
     };
     Definition::from_relations(field, shape, relation, move |column| {
-        digit_sums(shape, window(r, column), &sparse::from_dense(vec![1; r]))
+        digit_sums(shape, window(r, column), &sparse::from_dense(&vec![1; r]))
     })
 }

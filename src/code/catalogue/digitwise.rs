@@ -74,7 +74,7 @@ pub fn two_parity(
         Column {
             digit: digits[i],
             matrices: matrices.to_vec(),
-            repair: sparse::from_dense(repair),
+            repair: sparse::from_dense(&repair),
         }
     })
 }

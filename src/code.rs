@@ -38,6 +38,10 @@ use planner::{Loss, Solution};
 pub use shape::{Cell, Shape};
 pub use transfer::{Helper, Transfer};
 
+/// For the benchmarks alone: no part of the API.
+#[doc(hidden)]
+pub use crate::gf::{Backend, Program, Step};
+
 /// A systematic MDS array code: any `data` of its columns determine the others.
 pub struct Code {
     name: &'static str,

@@ -1,5 +1,6 @@
 //! The command line: what each command is called, and how its outcome becomes an exit code.
 
+mod codes;
 mod compare;
 mod create;
 mod manual;
@@ -67,6 +68,8 @@ enum Command {
     Rate(mend::Rate),
     /// Run the same experiment on real pools of several codes
     Compare(compare::Compare),
+    /// Show what each erasure code costs at a shape, and draw its stripe
+    Codes(codes::Args),
     /// Print a completion script for a shell
     Completions(manual::Completions),
     /// Print the manual page, as roff
@@ -89,6 +92,7 @@ impl Command {
             Self::Resume(command) => command.set_paused(false)?,
             Self::Rate(command) => command.run()?,
             Self::Compare(command) => command.run()?,
+            Self::Codes(arguments) => codes::run(arguments)?,
             Self::Completions(command) => command.run(Arguments::command())?,
             Self::Man => manual::print_page(Arguments::command())?,
         }

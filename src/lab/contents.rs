@@ -5,6 +5,9 @@ use std::collections::HashMap;
 use super::{Error, Result};
 use crate::array::{BLOCK_BYTES, BlockAddr, Format};
 
+/// Too few commits for the array to start a checkpoint of its own, which would count as overwriting.
+const MAX_BATCH: usize = 256;
+
 /// The stripes that an experiment fills, from the first.
 #[derive(Clone, Copy)]
 pub struct Extent {
@@ -50,10 +53,10 @@ impl Extent {
         random.shuffle(&mut cells);
         let stripe_cells = cells.len() as u64;
         let codewords = (self.stripes * self.lanes) as usize;
+        let most = codewords.min(MAX_BATCH);
         let mut cells = cells.into_iter().cycle();
         let batch = |done: usize| {
-            let mut chosen =
-                random.choose_multiple(0..codewords as u64, codewords.min(count - done));
+            let mut chosen = random.choose_multiple(0..codewords as u64, most.min(count - done));
             random.shuffle(&mut chosen);
             let address = |(codeword, cell): (u64, u64)| {
                 let (stripe, lane) = (codeword / self.lanes, codeword % self.lanes);
@@ -61,7 +64,7 @@ impl Extent {
             };
             chosen.into_iter().zip(&mut cells).map(address).collect()
         };
-        (0..count).step_by(codewords).map(batch).collect()
+        (0..count).step_by(most).map(batch).collect()
     }
 }
 

@@ -93,18 +93,23 @@ fn stale_misplaced_and_flipped_blocks_are_wrong() {
     contents.check(BlockAddr(7), &blocks[..4096]).unwrap_err();
 }
 
-/// Runs a small 4+2 pool beside a file of the user's, which must be all that is left.
-fn run(code: &str, layout: Layout, on_step: impl Fn(&str, &Lab)) -> Result<Outcome> {
-    let scratch = tempfile::tempdir().unwrap();
-    fs::write(scratch.path().join("d0"), "mine").unwrap();
-    let format = Array::check_format(&Format {
+fn format(code: &str, layout: Layout) -> Format {
+    let format = Format {
         code: code.into(),
         data: 4,
         parity: 2,
         rows: None,
         sub_symbol_bytes: Some(8192),
         layout,
-    })?;
+    };
+    Array::check_format(&format).unwrap()
+}
+
+/// Runs a small 4+2 pool beside a file of the user's, which must be all that is left.
+fn run(code: &str, layout: Layout, on_step: impl Fn(&str, &Lab)) -> Result<Outcome> {
+    let scratch = tempfile::tempdir().unwrap();
+    fs::write(scratch.path().join("d0"), "mine").unwrap();
+    let format = format(code, layout);
     let workload = Workload {
         data_bytes: 1,
         operations: 32,
@@ -193,4 +198,11 @@ fn a_rebuild_sweeps_each_survivor_without_seeking() {
         outcome.rebuilds[0].phase.modelled[0].disk_seconds[1],
         millis,
     );
+}
+
+#[test]
+fn write_back_is_kept_apart_however_many_blocks_are_overwritten() {
+    let format = format("rs", Layout::Fixed);
+    let sample = Extent::new(&format, 1 << 30).sample(600);
+    assert_eq!(Vec::from_iter(sample.iter().map(Vec::len)), [256, 256, 88]);
 }

@@ -147,7 +147,7 @@ pub fn render(figures: &[Figure]) -> Result<String> {
     let headings = values().flat_map(|it| [it.source.heading(), it.unit.1.to_owned()]);
     let mut sheet = Sheet {
         label_width: width_of(rows().map(|row| row.label.clone())).max(120) + MARGIN,
-        panel_width: bars.max(width_of(headings)) + MARGIN,
+        panel_width: bars.max(width_of(headings) + MARGIN) + MARGIN,
         codes: vec!["rs", "zigzag", "clay"],
     };
     rows().for_each(|row| super::push_new(&mut sheet.codes, &row.code));

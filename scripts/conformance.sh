@@ -15,37 +15,36 @@ need_tool fsx 0.3.2
 artifacts=$(target_directory)/fsx
 mkdir -p "$artifacts"
 
+# run_fsx FIRST_SEED: runs all seeds at once, each on its own file.
 run_fsx() {
-    fsx -f tests/data/fsx.toml -N "$operations" -S "$1" -P "$artifacts" "$mnt/fsx-$1"
+    seq "$1" $(($1 + seeds - 1)) |
+        xargs -P 0 -I SEED fsx -f tests/data/fsx.toml -N "$operations" -S SEED -P "$artifacts" "$mnt/fsx-SEED"
 }
 
 new_pool 'code = "zigzag"'
-for ((seed = 1; seed <= seeds; seed++)); do
-    echo "fsx, seed $seed, healthy"
-    run_fsx "$seed"
-done
+echo "fsx, healthy"
+run_fsx 1
 
-for ((seed = seeds + 1; seed <= 2 * seeds; seed++)); do
-    echo "fsx, seed $seed, losing disks"
-    run_fsx "$seed" &
-    tester=$!
-    for ((losses = 0; ; losses++)); do
-        sleep 2
-        kill -0 "$tester" 2>/dev/null || break
-        # One disk, then two.
-        rm -rf "$scratch/pool/d$((losses % 6))" "$scratch/pool/d$(((losses + losses % 2 * 3) % 6))"
-        sleep 1
-        "$zigzagfs" rebuild "$mnt" &>"$scratch/rebuild.log" || { cat "$scratch/rebuild.log" && exit 1; }
-    done
-    wait "$tester"
-    echo "$losses rebuilds meanwhile"
+echo "fsx, losing disks"
+run_fsx $((seeds + 1)) &
+testers=$!
+for ((losses = 0; ; losses++)); do
+    sleep 2
+    kill -0 "$testers" 2>/dev/null || break
+    # One disk, then two.
+    rm -rf "$scratch/pool/d$((losses % 6))" "$scratch/pool/d$(((losses + losses % 2 * 3) % 6))"
+    sleep 1
+    "$zigzagfs" rebuild "$mnt" &>"$scratch/rebuild.log" || { cat "$scratch/rebuild.log" && exit 1; }
 done
+wait "$testers"
+echo "$losses rebuilds meanwhile"
 
 echo "cargo build"
 mkdir "$mnt/project"
-cp -r Cargo.toml Cargo.lock README.md src benches tests config "$mnt/project"
+cp -r Cargo.toml Cargo.lock README.md src benches tests config docs "$mnt/project"
 build() {
-    cargo build --locked --manifest-path "$mnt/project/Cargo.toml" --target-dir "$mnt/project/target" 2>&1
+    cargo build --locked --manifest-path "$mnt/project/Cargo.toml" --target-dir "$mnt/project/target" \
+        --config 'profile.dev.opt-level = 0' --config 'profile.dev.package."*".opt-level = 0' 2>&1
 }
 build | tail -n 1
 remount

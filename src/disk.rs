@@ -177,8 +177,13 @@ impl Disk {
     }
 
     /// Makes the next read of the stripe check the checksums on file, not a copy in memory.
+    /// Has the next checkpoint sync its files too: a process that was killed may have left a
+    /// mended block that reads back and is not yet durable.
     pub fn distrust_cache(&self, stripe: Stripe) {
         self.sums.lock().forget_clean(stripe);
+        let (segment, _) = self.segments.block_at(Place { stripe, index: 0 });
+        let (sums, _) = self.segments.sums_at(stripe);
+        self.unsynced.lock().extend([segment, sums]);
     }
 }
 

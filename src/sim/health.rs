@@ -2,7 +2,7 @@
 
 use super::scenarios::{BLOCKS, Rig};
 use super::storage::ROOMY_PAGES;
-use crate::array::{Access, Health, Volume};
+use crate::array::{Access, Array, Health, Options, Volume};
 use crate::disk::FileId;
 
 fn delete_first_segment(rig: &Rig, slot: usize) {
@@ -73,4 +73,18 @@ fn parity_that_an_update_could_not_compute_is_mended_later() {
     rig.array.flush().unwrap();
     set_read_errors(&rig, 0);
     expect_degraded_until_rebuilt(rig);
+}
+
+#[test]
+fn what_a_scrub_found_good_after_a_kill_survives_a_power_cut() {
+    for seed in 0..8 {
+        let mut rig = Rig::new(seed, 4, 2);
+        rig.rot(0, 0);
+        rig.read(0).unwrap();
+        rig.host.world().reboot(false);
+        rig.array = Array::open_on(rig.host.clone(), &rig.paths, Options::default()).unwrap();
+        rig.array.scrub().unwrap();
+        rig.open(Access::ReadWrite).unwrap();
+        rig.verify_redundancy();
+    }
 }

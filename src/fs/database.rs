@@ -148,8 +148,13 @@ impl Database {
         let _writer = self.writer.lock();
         with_retries(|| {
             let instance = match self.usable() {
-                Some(snapshot) => snapshot.instance.clone(),
-                None => self.reopen()?,
+                Some(snapshot) if !snapshot.instance.region.is_shadowed() => {
+                    snapshot.instance.clone()
+                }
+                stopgap => {
+                    stopgap.inspect(|snapshot| snapshot.instance.retire());
+                    self.reopen(self.read_only)?
+                }
             };
             self.publish(
                 instance
@@ -185,13 +190,15 @@ impl Database {
         if let Some(snapshot) = self.usable() {
             return Ok(snapshot);
         }
-        let snapshot = self.reopen()?.snapshot()?;
+        // Opening writes, and a volume that takes no writes must still be readable.
+        let instance = self.reopen(self.read_only).or_else(|_| self.reopen(true))?;
+        let snapshot = instance.snapshot()?;
         self.publish(snapshot.clone());
         Ok(snapshot)
     }
 
-    fn reopen(&self) -> Result<Arc<Instance>> {
-        let region = Region::open(self.volume.clone(), self.read_only)?;
+    fn reopen(&self, read_only: bool) -> Result<Arc<Instance>> {
+        let region = Region::open(self.volume.clone(), read_only)?;
         Instance::open(region, self.cache_bytes, false)
     }
 

@@ -65,6 +65,10 @@ impl Region {
         })))
     }
 
+    pub fn is_shadowed(&self) -> bool {
+        self.0.read().shadow.is_some()
+    }
+
     /// Waits for the calls under way and fails all later ones, so that a successor can take over.
     pub fn fence(&self) {
         self.0.write().fenced = true;

@@ -165,7 +165,7 @@ fn damage_past_r_is_confined_listed_and_cleared_by_overwriting() {
 
 #[test]
 fn a_rebuild_goes_on_past_what_it_cannot_recover_and_never_invents_it() {
-    let mut rig = Rig::new(2, 4, 2);
+    let rig = Rig::new(2, 4, 2);
     rig.rot(2, 0);
     rig.take_away(&[0, 1]);
     rig.array.rebuild().unwrap();

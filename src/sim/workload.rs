@@ -72,7 +72,7 @@ impl Workload<'_> {
             .create(directory, name, &NewNode::new(kind, 0o644))?
             .ino;
         self.reference
-            .change_names(|names| drop(names.insert(path, (ino, kind))));
+            .change_names(|names| names.extend([(path, (ino, kind))]));
         self.reference.change_file(ino, Vec::clear);
         Ok(())
     }

@@ -215,3 +215,20 @@ fn damage_to_the_namespace_is_marked_only_if_it_hits_a_page_in_use() {
         "{healed}, {partly_readable}"
     );
 }
+
+#[test]
+fn files_can_be_read_while_the_volume_takes_no_writes() {
+    let rig = Rig::with_stripes(64, 1000);
+    let file = rig.file("old", &noise(1, 5000));
+    rig.fs.sync().unwrap();
+    rig.fs
+        .create(ROOT, b"new", &NewNode::new(Kind::File, 0))
+        .unwrap();
+    rig.volume.state().is_wedged = true;
+    assert!(rig.fs.sync().is_err());
+    assert_eq!(rig.contents(file), noise(1, 5000));
+    assert_refused(rig.fs.lookup(ROOT, b"absent").map(drop), Errno::NOENT);
+    rig.volume.state().is_wedged = false;
+    rig.fs.sync().unwrap();
+    rig.after_crash().fs.lookup(ROOT, b"new").unwrap();
+}

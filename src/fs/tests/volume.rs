@@ -30,6 +30,8 @@ pub struct State {
     /// How many more calls succeed; all do if `None`.
     pub calls_left: Option<u64>,
     pub read_only: bool,
+    /// Takes no writes at all, as an array whose commits find no room.
+    pub is_wedged: bool,
     pub flushes: u64,
     pub metadata_writes: u64,
     pub blocks_read: u64,
@@ -103,6 +105,9 @@ impl MemoryVolume {
             !(writing && state.read_only),
             "a read-only volume was written"
         );
+        if writing && state.is_wedged {
+            return Err(Error::NoSpace);
+        }
         match &mut state.calls_left {
             Some(0) => return Err(Error::Failed("the test has taken the disks".into())),
             Some(left) => *left -= 1,

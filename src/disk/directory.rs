@@ -121,8 +121,11 @@ impl Directory {
             flags,
             Mode::RUSR | Mode::WUSR,
         )?);
-        // The rest is tuning, which a host may refuse. Readahead would undo what a rebuild saves.
-        let _ = sys::fadvise(&file, 0, None, sys::Advice::Random);
+        // The rest is tuning, which a host may refuse. Readahead in a segment would undo what a
+        // rebuild saves; in the checksums, a thousandth of its size, it saves a sweep many seeks.
+        if !matches!(id, FileId::Sums(_)) {
+            let _ = sys::fadvise(&file, 0, None, sys::Advice::Random);
+        }
         let direct = match (id, direct_alignment(&file)) {
             (FileId::Segment(_), alignment) => alignment.unwrap_or(0) as usize <= BLOCK_BYTES,
             (FileId::Journal, Some(alignment)) => alignment <= 512,

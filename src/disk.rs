@@ -93,12 +93,13 @@ pub struct Staged {
 }
 
 /// Who a disk is, and where.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Identity {
     pub pool_id: u128,
     pub disk_id: u64,
     pub slot: usize,
-    pub path: PathBuf,
+    /// Changes if the disk returns to a failed pool at another of the pool's paths.
+    pub path: Mutex<PathBuf>,
 }
 
 pub struct Disk {
@@ -127,6 +128,10 @@ impl Disk {
             unsynced: Mutex::default(),
             books: Mutex::new(bookkeeping::Books::new(label_copy)),
         }
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.identity.path.lock().clone()
     }
 
     pub fn sum_of(&self, block: &[u8], birth: CommitNo, place: Place) -> Sum {

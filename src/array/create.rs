@@ -105,7 +105,7 @@ impl Array {
             .find_map(|it| Some((it, it.port.fault()?)));
         match failed {
             Some((disk, fault)) => Err(Error::Disk {
-                path: disk.identity.path.clone(),
+                path: disk.path(),
                 cause: io::Error::other(fault.to_string()),
             }),
             None => outcome,
@@ -139,7 +139,7 @@ impl Array {
             pool_id: self.pool_id,
             disk_id: self.host.random(),
             slot,
-            path: path.to_owned(),
+            path: path.to_owned().into(),
         };
         let disk = self.new_disk(identity, drive, 1, counters);
         disk.wipe()

@@ -31,7 +31,7 @@ impl Array {
                     pool_id: self.pool_id,
                     disk_id: label.disk_id,
                     slot,
-                    path: probe.path,
+                    path: probe.path.into(),
                 };
                 (
                     self.new_disk(identity, drive, copy, counters),
@@ -40,7 +40,7 @@ impl Array {
             }
             _ => {
                 self.check_still_free(&probe, &ledger.recorded)?;
-                let sibling = roster.up().first().map(|disk| disk.identity.path.clone());
+                let sibling = roster.up().first().map(|disk| disk.path());
                 let disk = self.format_disk(slot, &probe.path, sibling, counters.clone())?;
                 counters.checksum_errors.store(0, Relaxed);
                 (disk, CommitNo(0))
@@ -81,12 +81,7 @@ impl Array {
         standing: Standing,
         filesystem_id: Option<u64>,
     ) {
-        let Identity {
-            slot,
-            disk_id,
-            path,
-            ..
-        } = &disk.identity;
+        let (Identity { slot, disk_id, .. }, path) = (&disk.identity, disk.path());
         if let Ok(listing) = disk.list().wait() {
             self.trim(disk, &listing);
         }
@@ -99,7 +94,7 @@ impl Array {
         (seat.disk, seat.counters) = (Some(disk.clone()), disk.port.counters.clone());
         *self.roster.write() = Arc::new(roster);
         self.sites.lock()[*slot] = Site {
-            path: path.clone(),
+            path,
             trouble: None,
         };
         ledger.needs_checkpoint = true;
@@ -135,10 +130,15 @@ impl Array {
             let is_unchanged = label.disk_id == disk.identity.disk_id
                 && label.pool.sessions.last() == state.sessions.last()
                 && (state.settled..=ledger.generation).contains(&label.pool.generation);
-            if is_unchanged && disk.port.is_drained() && probe.path == disk.identity.path {
+            if is_unchanged && disk.port.is_drained() {
                 disk.found_label_in(copy);
                 let mut current = self.roster.write();
-                Arc::make_mut(&mut current).reconnections += 1;
+                let changed = Arc::make_mut(&mut current);
+                changed.reconnections += 1;
+                let member = &mut changed.seats[slot].member;
+                member.filesystem_id = probe.filesystem_id.unwrap_or(member.filesystem_id);
+                member.path.clone_from(&probe.path);
+                *disk.identity.path.lock() = probe.path;
                 disk.port.reconnect(drive);
                 drop(current);
                 if let Some(listing) = &probe.listing {

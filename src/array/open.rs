@@ -281,7 +281,7 @@ impl Array {
                         pool_id: self.pool_id,
                         disk_id: member.disk_id,
                         slot,
-                        path: probe.path,
+                        path: probe.path.into(),
                     };
                     (seat.disk, trouble) = (
                         Some(self.new_disk(identity, drive, copy, seat.counters.clone())),

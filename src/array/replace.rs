@@ -64,7 +64,7 @@ impl Array {
 
     fn probe_replacement(&self, slot: usize, new: &Path) -> Result<Probe> {
         let roster = self.roster();
-        if roster.up().iter().any(|disk| disk.identity.path == new) {
+        if roster.up().iter().any(|disk| disk.path() == new) {
             return Err(Error::Invalid(format!(
                 "{new:?} is already a disk of this pool"
             )));
@@ -103,7 +103,7 @@ impl Array {
         }
         match disk.port.fault() {
             Some(fault) => Err(Error::Disk {
-                path: disk.identity.path.clone(),
+                path: disk.path(),
                 cause: std::io::Error::other(fault.to_string()),
             }),
             None => Ok(done),

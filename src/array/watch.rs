@@ -146,7 +146,7 @@ impl Array {
     }
 
     fn replace_lost_files(&self, seat: &Seat, disk: &Disk) {
-        tracing::warn!(path = ?disk.identity.path, "files were deleted from a disk");
+        tracing::warn!(path = ?disk.path(), "files were deleted from a disk");
         let mut ledger = self.ledger.lock();
         let listing = disk
             .port
@@ -154,6 +154,7 @@ impl Array {
         if let Ok(listing) = listing.wait() {
             self.suspect_missing_files(seat, &listing);
             disk.set_map_end(0);
+            self.furnish(&[disk]);
             ledger.needs_checkpoint = true;
         }
     }
@@ -236,11 +237,11 @@ impl Array {
 
     /// Looks at the paths that no working disk is at.
     fn look_around(&self, watch: &mut Watch, roster: &Roster) -> Vec<Probe> {
-        let is_taken = |path: &PathBuf| roster.up().iter().any(|disk| disk.identity.path == *path);
+        let is_taken = |path: &PathBuf| roster.up().iter().any(|disk| disk.path() == *path);
         let is_hung = |path: &PathBuf| {
             let is_busy = |slot| {
                 self.failed_disk(roster, slot)
-                    .is_some_and(|(it, _)| it.identity.path == *path && !it.port.is_drained())
+                    .is_some_and(|(it, _)| it.path() == *path && !it.port.is_drained())
             };
             watch
                 .looking

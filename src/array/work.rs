@@ -259,7 +259,7 @@ impl Array {
                 mark("a bad block was mended");
                 mended += count as u64;
             }
-            let (path, stripe) = (&disk.identity.path, work.stripe.0);
+            let (path, stripe) = (disk.path(), work.stripe.0);
             tracing::warn!(
                 ?path,
                 stripe,

@@ -105,6 +105,17 @@ fn disks_that_change_paths_still_work() {
         image.overwrite([7]);
     });
     assert!(number(&report["rebuilt_bytes"]) <= 4 << 20, "{report}");
+
+    // So many at once fail the pool for a moment.
+    image.scribble(20);
+    pool.move_away(&[0, 1, 2, 3]);
+    pool.wait_for_state("failed");
+    for slot in 0..4 {
+        fs::rename(pool.away_path(slot), &pool.disks[(slot + 1) % 4]).unwrap();
+    }
+    let status = pool.wait_for_state("healthy");
+    assert_eq!(status["disks"][1]["path"], pool.disks[3].to_str().unwrap());
+    image.scribble(20);
     pool.assert_whole(|| image.verify());
 }
 

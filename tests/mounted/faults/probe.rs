@@ -29,7 +29,7 @@ pub fn assert_near(found: f64, expected: f64, what: &str) {
 }
 
 impl Pool {
-    fn away_path(&self, slot: usize) -> PathBuf {
+    pub fn away_path(&self, slot: usize) -> PathBuf {
         self.disks[slot].with_extension("away")
     }
 

@@ -211,11 +211,18 @@ fn a_segment_that_is_deleted_truncated_or_zeroed_reads_as_damage() {
 }
 
 #[test]
-fn a_deleted_segment_comes_back_unasked() {
+fn deleted_files_come_back_unasked() {
     let (pool, image, spots) = located("defaults");
-    let path = spots[0].on(4).segment_path(&pool);
-    delete(&path);
-    wait_until("the segment is made anew", || path.exists());
+    let paths = [
+        spots[0].on(4).segment_path(&pool),
+        spots[0].on(1).sums_path(&pool),
+        pool.disks[2].join("map"),
+        pool.disks[3].join("reserve"),
+    ];
+    paths.iter().for_each(|path| delete(path));
+    wait_until("the files are made anew", || {
+        paths.iter().all(|path| path.exists())
+    });
     pool.wait_for_state("healthy");
     pool.assert_whole(|| image.verify());
 }

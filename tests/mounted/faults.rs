@@ -8,6 +8,7 @@ mod drive;
 mod image;
 mod probe;
 
+mod codes;
 mod crash;
 mod full;
 mod hang;

@@ -276,9 +276,19 @@ impl Array {
         window.has_reserve_files = bytes > 0 && failures == 0;
     }
 
+    /// A disk that is being rebuilt may have no reserve to give. If it is still full it is failed,
+    /// or it would hold up every commit of a pool that can do without it.
     pub(super) fn give_up_reserve(&self) {
         mark("the reserve was given up");
         self.set_reserve_files(&mut self.allocating.lock(), 0);
+        let roster = self.roster();
+        let rebuilding = roster.seats.iter().filter(|seat| !seat.is_active());
+        for disk in rebuilding.filter_map(|seat| seat.up()) {
+            let space = disk.host_space().wait_unblamed();
+            if space.is_ok_and(|space| space.available_bytes < self.reserve_bytes()) {
+                disk.fail_as_full();
+            }
+        }
     }
 
     /// Whether `tidy` has anything to do.

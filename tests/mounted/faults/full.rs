@@ -109,3 +109,31 @@ fn a_full_tmpfs_gives_enospc_and_fails_no_disk_as_root() {
         fill_the_drive_of_one_disk(scratch, 5);
     });
 }
+
+#[test]
+fn a_drive_too_full_to_rebuild_on_does_not_hold_the_pool_up_as_root() {
+    with_private_mounts(|| {
+        let scratch = Scratch::new();
+        let drive = scratch.join("drive");
+        mount_small_tmpfs(&drive, 16);
+        let pool = pool_with_disk_at(scratch, 1, drive.join("disk"), "");
+        let (pool, mut image) = with_image(pool, "defaults", 24);
+        let doomed = Image::create(&pool, "doomed", MIB);
+        pool.unmount();
+        pool.delete_disks(&[1]);
+        fs::write(drive.join("neighbour"), vec![1; 13 * MIB]).unwrap();
+        pool.mount_with("norebuild");
+        // From the second try on, the drive has no byte left.
+        for _ in 0..3 {
+            let _ = pool.run("rebuild", &[]).exits(3);
+            image.scribble(20);
+        }
+        let page = pool.run("status", &[]).exits(1).stdout;
+        assert!(page.contains("filesystem is full"), "{page}");
+        fs::remove_file(doomed.path).unwrap();
+        pool.sync();
+        fs::remove_file(drive.join("neighbour")).unwrap();
+        pool.rebuild();
+        pool.assert_whole(|| image.verify());
+    });
+}

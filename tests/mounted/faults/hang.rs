@@ -1,5 +1,6 @@
 //! A disk that stops answering: it lies behind bindfs, whose process is stopped.
 
+use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::thread;
 
@@ -32,7 +33,8 @@ fn relayed(deadline: &str) -> (Pool, Image, Relay) {
     bindfs
         .args(["-f", "--no-allow-other"])
         .args([&source, &place]);
-    let relay = bindfs.stdin(Stdio::null()).spawn();
+    // In the tests' process group, it would be ended if their shell left while it is stopped.
+    let relay = bindfs.process_group(0).stdin(Stdio::null()).spawn();
     let relay = Relay(relay.expect("bindfs runs; scripts/test.sh installs it"));
     wait_until("bindfs has mounted", || is_mounted(&place));
     let lines = format!("disk_deadline = {deadline:?}");

@@ -64,7 +64,9 @@ fn only_one_half_of_a_2_2_pool_can_be_written() {
         let elsewhere = Pool::new(2, 2);
         elsewhere.delete_disks(&[0, 1, 2, 3]);
         let carry = |from: &Pool, to: &Pool| {
-            taken.map(|slot| fs::rename(&from.disks[slot], &to.disks[slot]).unwrap());
+            for slot in taken {
+                fs::rename(&from.disks[slot], &to.disks[slot]).unwrap();
+            }
         };
         carry(&pool, &elsewhere);
 

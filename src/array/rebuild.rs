@@ -35,6 +35,13 @@ fn lacks(seat: &Seat, stripe: Stripe, life: Life) -> bool {
     seat.rebuild_cursor().is_some() && !seat.holds(stripe, life)
 }
 
+/// The ids of the disks being rebuilt, which tell one made anew from the last in its slot.
+fn rebuilding_disks(roster: &Roster) -> Vec<u64> {
+    let seats = roster.seats.iter();
+    let rebuilding = seats.filter(|seat| seat.rebuild_cursor().is_some());
+    rebuilding.map(|seat| seat.member.disk_id).collect()
+}
+
 /// A bit for each slot that is being rebuilt.
 fn rebuilding_slots(roster: &Roster) -> u64 {
     let seats = roster.seats.iter().enumerate();
@@ -146,7 +153,7 @@ impl Array {
             return Ok(());
         }
         let (mut pace, started_at) = (Pace::new(self, Task::Rebuild), Instant::now());
-        let (mut record, mut known) = (RebuildRecord::default(), 0);
+        let (mut record, mut known) = (RebuildRecord::default(), Vec::new());
         loop {
             let roster = self.roster();
             let slots = rebuilding_slots(&roster);
@@ -154,7 +161,11 @@ impl Array {
                 return Ok(());
             }
             self.await_earlier_births(&roster)?;
-            if slots & !std::mem::replace(&mut known, slots) != 0 {
+            let earlier = std::mem::replace(&mut known, rebuilding_disks(&roster));
+            if !known.iter().any(|id| earlier.contains(id)) {
+                record = RebuildRecord::default();
+            }
+            if known.iter().any(|id| !earlier.contains(id)) {
                 self.show_extent(&pace, &roster, record.rebuilt_bytes);
                 self.emit(Event::RebuildStarted {
                     disks: self.paths_of(slots),
@@ -183,7 +194,7 @@ impl Array {
                     },
                     started_at,
                 )?;
-                (record, known) = (RebuildRecord::default(), 0);
+                known.clear();
             } else if self.host.now() - ledger.checkpointed_at >= SAVE_INTERVAL {
                 self.write_checkpoint(&mut ledger)?;
             }

@@ -39,6 +39,8 @@ fn rot_on_two_disks_is_mended_by_reading() {
     let before = fingerprints(&pool);
     rotten.iter().for_each(|spot| spot.rot(&pool));
     image.verify();
+    // Rot that a read only planned around is mended a moment later.
+    pool.wait_for_state("healthy");
     assert_eq!(pool.blamed(), [1, 3]);
     let after = fingerprints(&pool);
     assert!(rotten.iter().all(|spot| after[spot] == before[spot]));

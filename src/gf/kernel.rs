@@ -89,9 +89,7 @@ where
         // SAFETY: the caller's promises are those of `sweep`.
         unsafe {
             // The sums must stay in registers, beside the sources and factors.
-            if N == 1 && V::REGISTERS >= 32 {
-                self.sweep::<V, 8>(&mut range);
-            } else if 4 * N <= V::REGISTERS / 2 {
+            if 4 * N <= V::REGISTERS / 2 {
                 self.sweep::<V, 4>(&mut range);
             } else {
                 self.sweep::<V, 2>(&mut range);

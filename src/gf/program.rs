@@ -213,7 +213,7 @@ impl Stage {
         let terms = sources.iter().zip(terms);
         let terms = terms.map(|(&source, (_, all))| (source, std::array::from_fn(|i| all[i])));
         // Where the fetching turns to the next step: between two of the widest sweeps.
-        let turn = len.saturating_sub(AHEAD_BYTES) / 512 * 512;
+        let turn = len.saturating_sub(AHEAD_BYTES) / 256 * 256;
         let parts = [
             (0..turn, &self.cold[..], len - turn),
             (turn..len, next, next_offset.wrapping_sub(turn)),

@@ -71,6 +71,8 @@ impl Pool {
             file.check_apart(&[])?;
         }
         file.relist(&file.disks, &file.options.spares)?;
+        // A disk that was deleted a moment ago must be rebuilt, not copied.
+        self.array.check_disks(false);
         let disks = self.array.report().disks;
         let was_live = disks
             .iter()

@@ -10,6 +10,7 @@ mod bad_input;
 mod boot;
 mod commands;
 mod compare;
+mod compatibility;
 mod daemon;
 mod disks;
 mod faults;

@@ -122,24 +122,28 @@ impl Array {
 
     fn check_seated(&self, watch: &mut Watch, is_asked: bool) {
         let (roster, now) = (self.roster(), self.host.now());
-        let start = |disk: &'_ Disk| {
+        let mut checks = Vec::new();
+        for disk in roster.up() {
             let check_label = disk.label_check();
             let checking = disk.port.submit(|drive| {
                 check_label(drive)?;
                 Ok((drive.presence()?, drive.has_lost_files()?))
             });
-            checking.wait()
-        };
-        for disk in roster.up() {
+            checks.push((disk, checking));
+        }
+        for (disk, checking) in checks {
             let slot = disk.identity.slot;
             let lost_at = &mut watch.slots[slot].files_lost_at;
-            match start(disk) {
+            match checking.wait() {
                 Ok((presence, true)) if disk.port.accept(presence) => {
                     if is_asked || now - *lost_at.get_or_insert(now) >= SETTLE {
                         self.replace_lost_files(&roster.seats[slot], disk);
                     }
                 }
-                Ok((presence, _)) => *lost_at = (disk.port.accept(presence), None).1,
+                Ok((presence, _)) => {
+                    disk.port.accept(presence);
+                    *lost_at = None;
+                }
                 Err(_) => *lost_at = None,
             }
         }

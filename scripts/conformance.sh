@@ -44,7 +44,7 @@ mkdir "$mnt/project"
 cp -r Cargo.toml Cargo.lock README.md src benches tests config docs "$mnt/project"
 build() {
     cargo build --locked --manifest-path "$mnt/project/Cargo.toml" --target-dir "$mnt/project/target" \
-        --config 'profile.dev.opt-level = 0' --config 'profile.dev.package."*".opt-level = 0' 2>&1
+        --config 'profile.dev.opt-level = 0' 2>&1
 }
 build | tail -n 1
 remount

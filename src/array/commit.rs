@@ -2,13 +2,13 @@
 //!
 //! 1. Stripes born in the batch are written and synced.
 //! 2. Each disk taking part appends the manifest and its own new blocks to its journal, and syncs.
-//!    Every disk is checked by its path. The commit is now durable.
+//!    It is then checked by its path. The commit is now durable.
 //! 3. The new blocks are staged, for a checkpoint to write in place.
 //!
 //! Commits run one at a time, so the existence of one proves that all before it were durable. If
 //! a disk fails on the way, a checkpoint records that and voids the attempt, and it is made again.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::cache::Batch;
 use super::marks::mark;
@@ -23,6 +23,10 @@ use crate::disk::{Block, CommitNo, JournalHead, Staged, Stripe, is_full, sync_al
 /// Small commits reuse the start of the journal, which is faster to sync than fresh space.
 const MAX_COMMITS_PER_CHECKPOINT: u32 = 512;
 
+/// A disk that takes no part in a commit holds none of it, so in a quick run of commits it is
+/// checked by its path only this often.
+const BYSTANDER_CHECK_INTERVAL: Duration = Duration::from_millis(10);
+
 pub struct Ledger {
     /// What the labels say.
     pub recorded: PoolState,
@@ -35,6 +39,8 @@ pub struct Ledger {
     pub commits_since_checkpoint: u32,
     pub checkpointed_at: Instant,
     pub committed_at: Instant,
+    /// When a commit last checked every disk by its path.
+    pub checked_at: Instant,
 }
 
 impl Array {
@@ -132,8 +138,11 @@ impl Array {
             .map(|disk| disk.journal_end())
             .max()
             .unwrap_or(0);
+        // Recovery holds every record in memory, also those whose blocks were written again.
+        let journalled: u64 = disks.iter().map(|disk| disk.journal_end()).sum();
         ledger.needs_checkpoint
             || roster.has_unrecorded_loss()
+            || journalled > self.options.cache_bytes
             || ledger.commits_since_checkpoint >= MAX_COMMITS_PER_CHECKPOINT
             || (staged > 0 && staged + staging > self.limits.staged)
             || (journal_end > 0
@@ -142,13 +151,18 @@ impl Array {
 
     fn write_journals(
         &self,
-        ledger: &Ledger,
+        ledger: &mut Ledger,
         roster: &Roster,
         manifest: &Manifest,
         changes: &[Change],
     ) -> Result<()> {
         let head = JournalHead::new(manifest, ledger.recorded.journal_key);
         let concerns_all = !manifest.born.is_empty() || !manifest.freed.is_empty();
+        let now = self.host.now();
+        let checks_all = now - ledger.checked_at >= BYSTANDER_CHECK_INTERVAL;
+        if checks_all {
+            ledger.checked_at = now;
+        }
         let (mut waits, mut bytes) = (Vec::new(), 0);
         for disk in roster.up() {
             let mut own = changes
@@ -157,12 +171,12 @@ impl Array {
                 .peekable();
             let takes_part = concerns_all || own.peek().is_some();
             let payload: Vec<Block> = own.filter_map(|change| change.block.clone()).collect();
-            bytes += if takes_part {
-                head.record_bytes(payload.len())
-            } else {
-                0
-            };
-            waits.push(disk.commit(takes_part.then(|| (head.clone(), payload))));
+            if takes_part {
+                bytes += head.record_bytes(payload.len());
+                waits.push(disk.commit(Some((head.clone(), payload))));
+            } else if checks_all {
+                waits.push(disk.commit(None));
+            }
         }
         let results: Vec<_> = waits.into_iter().map(|wait| wait()).collect();
         if results

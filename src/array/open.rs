@@ -93,7 +93,12 @@ impl Array {
             access: Access::ReadOnly,
             ..options.clone()
         };
-        Ok(Self::gather(Arc::new(LocalHost), disks, options, false)?.report())
+        let mut array = Self::gather(Arc::new(LocalHost), disks, options, false)?;
+        let roster = array.roster();
+        if array.check_readable(&roster).is_ok() && !roster.has_quorum(array.geometry.data()) {
+            array.fall_back_to_reading(NO_QUORUM);
+        }
+        Ok(array.report())
     }
 
     /// An array with no map yet, in which the disks that are in step are seated.
@@ -211,6 +216,7 @@ impl Array {
                 commits_since_checkpoint: 0,
                 checkpointed_at: now,
                 committed_at: now,
+                checked_at: now,
             }),
             host,
             options,

@@ -59,16 +59,12 @@ impl Array {
     pub(super) fn recover(&self, ledger: &mut Ledger) -> Result<CommitNo> {
         let roster = self.roster();
         let key = ledger.recorded.journal_key;
-        let waits: Vec<_> = roster
-            .up()
-            .into_iter()
-            .map(|it| (it.identity.slot, it.read_journal(key)))
-            .collect();
         let mut commits: BTreeMap<CommitNo, Found> = BTreeMap::new();
-        for (slot, wait) in waits {
-            wait()
-                .into_iter()
-                .for_each(|it| commits.entry(it.manifest.number).or_default().add(slot, it));
+        for disk in roster.up() {
+            for record in disk.read_journal(key) {
+                let found = commits.entry(record.manifest.number).or_default();
+                found.add(disk.identity.slot, record);
+            }
         }
         self.check_readable(&roster)?;
         let Some((number, last)) = commits.pop_last() else {

@@ -17,6 +17,7 @@ use crate::disk::{Disk, HostSpace, Listing, Stripe, is_full};
 const MAX_WINDOW_BYTES: u64 = 16 << 20;
 const MAX_HEADROOM_BYTES: u64 = 64 << 20;
 const MIN_JOURNAL_BYTES: u64 = 128 << 10;
+const MAX_IDLE_JOURNAL_BYTES: u64 = 4 << 20;
 
 /// The run of stripes that was set aside last.
 #[derive(Default)]
@@ -204,6 +205,19 @@ impl Array {
             .max(MIN_JOURNAL_BYTES)
     }
 
+    /// What a journal keeps while idle. Space that has been written before syncs faster and with
+    /// fewer writes than fresh space, which is worth a few percent of a disk that holds enough.
+    fn idle_journal_bytes(&self, cache: &Cache) -> u64 {
+        let is_worth_it = cache.host_stripes > 0
+            && cache.map.len() * self.stripe_cost() >= 16 * MAX_IDLE_JOURNAL_BYTES;
+        let bytes = if is_worth_it {
+            MAX_IDLE_JOURNAL_BYTES
+        } else {
+            0
+        };
+        bytes.clamp(self.min_journal_bytes(), self.max_journal_bytes())
+    }
+
     fn max_journal_bytes(&self) -> u64 {
         let for_cache = (self.limits.staged * BLOCK_BYTES) as u64;
         let for_disk = self
@@ -294,11 +308,12 @@ impl Array {
     /// Whether `tidy` has anything to do.
     pub(super) fn is_untidy(&self) -> bool {
         let has_reserve_files = self.allocating.lock().has_reserve_files;
+        let idle_bytes = self.idle_journal_bytes(&self.cache.lock());
         let is_grown = self
             .roster()
             .up()
             .iter()
-            .any(|disk| disk.journal_capacity() > self.min_journal_bytes());
+            .any(|disk| disk.journal_capacity() > idle_bytes);
         let cache = self.cache.lock();
         is_grown || !cache.reserved.is_empty() || (!has_reserve_files && cache.host_stripes > 0)
     }
@@ -313,10 +328,10 @@ impl Array {
         let mut window = self.allocating.lock();
         let mut cache = self.cache.lock();
         let reserved = std::mem::take(&mut cache.reserved);
-        let size = self.min_journal_bytes();
+        let size = self.idle_journal_bytes(&cache);
         let shrinks = cache.sealed.is_none() && cache.open.journal_bytes(0, &self.geometry) <= size;
         if shrinks {
-            cache.journal_room = size;
+            cache.journal_room = cache.journal_room.min(size);
         }
         drop(cache);
         self.release_on(&roster.up(), reserved.into_iter());

@@ -171,22 +171,20 @@ impl Disk {
             .submit(move |drive| files.into_iter().try_for_each(|it| port::sync(drive, it)))
     }
 
-    /// A journal that cannot be read fails its disk.
-    pub fn read_journal(&self, key: u64) -> impl FnOnce() -> Vec<Record> {
+    /// Waits, since the whole file is in memory meanwhile. A read error fails the disk.
+    pub fn read_journal(&self, key: u64) -> Vec<Record> {
         let slot = self.identity.slot;
-        let pending = self.port.submit(move |drive| {
+        let scan = move |drive: &dyn Drive| {
             Ok(journal::scan(
                 &read_file(drive, FileId::Journal)?,
                 key,
                 slot,
             ))
-        });
-        move || {
-            // Its records may yet be needed, so nothing must be appended over them.
-            let (records, end) = pending.wait().unwrap_or_default();
-            self.books.lock().journal_end = end.next_multiple_of(BLOCK_BYTES as u64);
-            records
-        }
+        };
+        let (records, end) = self.port.submit(scan).wait().unwrap_or_default();
+        // The records may yet be needed, so nothing must be appended over them.
+        self.seek_journal(end.next_multiple_of(BLOCK_BYTES as u64));
+        records
     }
 
     pub fn journal_end(&self) -> u64 {

@@ -25,6 +25,8 @@ if (($# == 0)); then
     cargo clippy --locked --all-targets -- -D warnings
 fi
 
+# Many tests spend their time waiting for the daemon's timers.
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-4}
 if ((EUID == 0)); then
     cargo test --locked -- "$@"
 else

@@ -5,11 +5,13 @@
 //! lives for as long as the kernel remembers its inode.
 
 mod convert;
+mod linger;
 mod requests;
 mod seek;
 
 use std::cell::RefCell;
 use std::ffi::OsStr;
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,13 +19,14 @@ use std::{io, thread};
 
 use fuser::{
     Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEntry, ReplyOpen, WriteFlags,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEntry, ReplyOpen, Session, WriteFlags,
 };
 
 use crate::array::BLOCK_BYTES;
 use crate::fs::{self, Changes, Fs, Ino, Inode, NewNode};
 use convert::{Caller, answer, attr, errno};
-pub use seek::PageCache;
+use linger::Linger;
+use seek::PageCache;
 
 const TTL: Duration = Duration::from_secs(365 * 24 * 3600);
 /// Inode numbers are not reused.
@@ -55,6 +58,7 @@ pub struct Adapter {
     fs: Arc<Fs>,
     offered: InitFlags,
     page_cache: PageCache,
+    linger: Arc<Linger>,
 }
 
 impl Adapter {
@@ -63,12 +67,17 @@ impl Adapter {
             fs,
             offered: InitFlags::empty(),
             page_cache: PageCache::default(),
+            linger: Arc::default(),
         }
     }
 
-    /// To be connected once the session exists.
-    pub fn page_cache(&self) -> PageCache {
-        self.page_cache.clone()
+    /// Gives a function to call with the session, once that exists.
+    pub fn connector(&self) -> impl FnOnce(&Session<Self>) -> io::Result<()> + use<> {
+        let (page_cache, linger) = (self.page_cache.clone(), self.linger.clone());
+        move |session| {
+            linger.connect(session.as_fd().try_clone_to_owned()?);
+            page_cache.connect(session.notifier())
+        }
     }
 
     fn negotiate(&mut self, config: &mut KernelConfig) -> io::Result<()> {

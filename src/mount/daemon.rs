@@ -193,9 +193,9 @@ fn attach(pool: &Pool, place: &Path, options: &Options) -> Result<(Session<Adapt
     let source = paths::utf8(&pool.file().path)?;
     let config = options.fuse_config(source, pool.array().is_read_only());
     let adapter = Adapter::new(pool.fs()?.clone());
-    let page_cache = adapter.page_cache();
+    let connect = adapter.connector();
     let session = Session::new(adapter, place, &config)
-        .and_then(|session| page_cache.connect(session.notifier()).map(|()| session))
+        .and_then(|session| connect(&session).map(|()| session))
         .map_err(|e| {
             Error::other(format!(
                 "cannot mount on {place:?}: {}",

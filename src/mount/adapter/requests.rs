@@ -19,6 +19,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _linger = self.linger.after_reply();
         match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
             // Inode 0 is a miss that the kernel may remember.
             Err(error) if error.errno() == libc::ENOENT => {
@@ -33,6 +34,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _linger = self.linger.after_reply();
         answer!(reply, self.fs.getattr(Ino(ino.0)), |inode| reply
             .attr(&TTL, &attr(&inode)));
     }
@@ -46,6 +48,7 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
+        let _linger = self.linger.after_reply();
         answer!(reply, self.fs.getattr(Ino(ino.0)), |inode| {
             reply.statx(
                 &TTL,
@@ -76,6 +79,7 @@ impl Filesystem for Adapter {
         revoke: bool,
         reply: ReplyAttr,
     ) {
+        let _linger = self.linger.after_reply();
         let now = SystemTime::now();
         let (atime, mtime) = (timestamp(atime, now), timestamp(mtime, now));
         let changes = Changes {
@@ -107,6 +111,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _linger = self.linger.after_reply();
         self.make(
             parent,
             name,
@@ -125,6 +130,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _linger = self.linger.after_reply();
         self.make(
             parent,
             name,
@@ -202,6 +208,7 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _linger = self.linger.after_reply();
         answer!(reply, self.fs.unlink(Ino(parent.0), name.as_bytes()));
     }
 
@@ -220,6 +227,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _linger = self.linger.after_reply();
         let (from, to) = (
             (Ino(parent.0), name.as_bytes()),
             (Ino(new_parent.0), new_name.as_bytes()),
@@ -269,6 +277,8 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        // A small file's only write.
+        let _linger = (offset == 0).then(|| self.linger.after_reply());
         answer!(
             reply,
             self.write_data(Caller(request), Ino(ino.0), offset, data, flags),
@@ -357,6 +367,7 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        let _linger = self.linger.after_reply();
         answer!(
             reply,
             self.fs.get_xattr(Ino(ino.0), name.as_bytes()),

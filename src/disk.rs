@@ -13,6 +13,7 @@ pub mod journal;
 pub mod label;
 mod local;
 pub mod map;
+mod pages;
 mod port;
 mod preload;
 mod read;

@@ -157,7 +157,7 @@ impl Array {
         changes: &[Change],
     ) -> Result<()> {
         let head = JournalHead::new(manifest, ledger.recorded.journal_key);
-        let concerns_all = !manifest.born.is_empty() || !manifest.freed.is_empty();
+
         let now = self.host.now();
         let checks_all = now - ledger.checked_at >= BYSTANDER_CHECK_INTERVAL;
         if checks_all {
@@ -165,13 +165,10 @@ impl Array {
         }
         let (mut waits, mut bytes) = (Vec::new(), 0);
         for disk in roster.up() {
-            let mut own = changes
-                .iter()
-                .filter(|change| change.entry.slot == disk.identity.slot)
-                .peekable();
-            let takes_part = concerns_all || own.peek().is_some();
-            let payload: Vec<Block> = own.filter_map(|change| change.block.clone()).collect();
-            if takes_part {
+            let slot = disk.identity.slot;
+            if manifest.concerns(slot) {
+                let own = changes.iter().filter(|change| change.entry.slot == slot);
+                let payload: Vec<Block> = own.filter_map(|change| change.block.clone()).collect();
                 bytes += head.record_bytes(payload.len());
                 waits.push(disk.commit(Some((head.clone(), payload))));
             } else if checks_all {

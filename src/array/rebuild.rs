@@ -13,7 +13,7 @@ use super::commit::Ledger;
 use super::marks::mark;
 use super::roster::{Roster, Seat};
 use super::task::Pace;
-use super::work::{Work, run_plan};
+use super::work::{Work, run_plan_on};
 use super::{Access, Array, BLOCK_BYTES, Event, RebuildReport, Result, Task};
 use crate::disk::label::{RebuildRecord, Standing};
 use crate::disk::map::Life;
@@ -355,12 +355,11 @@ impl Work<'_> {
                     .lanes()
                     .map(move |lane| geometry.position(cell, lane))
             }));
-            for lane in geometry.lanes() {
-                match run_plan(geometry, &plan, lane, |position| self.good.get(&position)) {
-                    Some(blocks) => self.good.extend(blocks),
-                    None => mark("a rebuild widened its plan"),
-                }
+            let blocks = run_plan_on(geometry, &plan, geometry.lanes(), |at| self.good.get(&at));
+            if blocks.len() < plan.outputs().len() * geometry.lanes().len() {
+                mark("a rebuild widened its plan");
             }
+            self.good.extend(blocks);
         }
         self.fetch(
             columns

@@ -230,13 +230,11 @@ impl Array {
     ) -> Result<()> {
         let (roster, manifest) = (self.roster(), &last.manifest);
         let head = JournalHead::new(manifest, key);
-        let concerns_all = !manifest.born.is_empty() || !manifest.freed.is_empty();
+
         let mut waits = Vec::new();
         for disk in roster.up() {
             let slot = disk.identity.slot;
-            let takes_part =
-                concerns_all || manifest.entries.iter().any(|entry| entry.slot == slot);
-            if takes_part && !last.holders.contains_key(&slot)
+            if manifest.concerns(slot) && !last.holders.contains_key(&slot)
                 || lacking.iter().any(|entry| entry.slot == slot)
             {
                 mark("the last commit was completed");

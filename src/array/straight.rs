@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::cache::{Cache, Dirty, Stage};
 use super::roster::Roster;
-use super::work::run_plan;
+use super::work::run_plan_on;
 use super::{Array, Class, Error, Result};
 use crate::disk::map::Life;
 use crate::disk::{Block, ColumnWrite, CommitNo, Stripe, write_columns};
@@ -107,13 +107,9 @@ impl Array {
             blocks[*position as usize] = Some(block.clone());
         }
         let plan = geometry.code.encode_plan();
-        for lane in geometry.lanes() {
-            let input = |at: u32| Some(blocks[at as usize].as_ref().unwrap_or(Block::zeros()));
-            for (position, block) in
-                run_plan(geometry, &plan, lane, input).expect("every input is there")
-            {
-                blocks[position as usize] = Some(block);
-            }
+        let input = |at: u32| Some(blocks[at as usize].as_ref().unwrap_or(Block::zeros()));
+        for (position, block) in run_plan_on(geometry, &plan, geometry.lanes(), input) {
+            blocks[position as usize] = Some(block);
         }
         let mut blocks = blocks
             .into_iter()

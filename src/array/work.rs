@@ -4,6 +4,7 @@
 //! a scrub. The stripe must not change meanwhile: the caller holds its lock, or the ledger.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::geometry::Geometry;
@@ -41,17 +42,40 @@ pub fn run_plan<'b>(
     lane: u32,
     input: impl Fn(u32) -> Option<&'b Block>,
 ) -> Option<Vec<(u32, Block)>> {
-    let position = |cell: &Cell| geometry.position(*cell, lane);
-    let inputs = plan
-        .reads()
-        .iter()
-        .map(|cell| input(position(cell)).map(|block| &block[..]));
-    let inputs: Vec<&[u8]> = inputs.collect::<Option<_>>()?;
-    let mut blocks = Block::scratch(plan.outputs().len());
-    let mut outputs: Vec<&mut [u8]> = blocks.iter_mut().map(Block::bytes_mut).collect();
-    plan.run(&inputs, &mut outputs)
+    let outputs = run_plan_on(geometry, plan, lane..lane + 1, input);
+    (outputs.len() == plan.outputs().len()).then_some(outputs)
+}
+
+/// As `run_plan`, for those of these lanes that have every input.
+pub fn run_plan_on<'b>(
+    geometry: &Geometry,
+    plan: &Plan,
+    lanes: Range<u32>,
+    input: impl Fn(u32) -> Option<&'b Block>,
+) -> Vec<(u32, Block)> {
+    let inputs_of = |lane: u32| {
+        let input = |cell: &Cell| input(geometry.position(*cell, lane)).map(|block| &block[..]);
+        let inputs: Option<Vec<&[u8]>> = plan.reads().iter().map(input).collect();
+        Some((lane, inputs?))
+    };
+    let lanes: Vec<_> = lanes.filter_map(inputs_of).collect();
+    // Cell by cell, as they lie on the disks.
+    let mut blocks = Block::scratch(plan.outputs().len() * lanes.len());
+    for (turn, (_, inputs)) in lanes.iter().enumerate() {
+        let outputs = blocks.iter_mut().skip(turn).step_by(lanes.len());
+        plan.run(
+            inputs,
+            &mut outputs.map(Block::bytes_mut).collect::<Vec<_>>(),
+        )
         .expect("one block for each of the plan's cells");
-    Some(plan.outputs().iter().map(position).zip(blocks).collect())
+    }
+    let positions = |cell| {
+        lanes
+            .iter()
+            .map(move |(lane, _)| geometry.position(cell, *lane))
+    };
+    let positions = plan.outputs().iter().copied().flat_map(positions);
+    positions.zip(blocks).collect()
 }
 
 /// Reads the positions that each job has not tried yet, all in one batch.

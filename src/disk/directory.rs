@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -59,6 +60,15 @@ fn direct_alignment(file: &File) -> Option<u32> {
     let stat = sys::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok()?;
     let alignment = stat.stx_dio_offset_align.max(stat.stx_dio_mem_align);
     (stat.stx_mask & StatxFlags::DIOALIGN.bits() != 0 && alignment != 0).then_some(alignment)
+}
+
+/// Leaves the times unasked. Once they have been looked at, Linux gives the file's next write a time
+/// of its own, and a host without a journal then writes the inode at every sync.
+fn count_links(file: &File) -> io::Result<u64> {
+    match sys::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::NLINK) {
+        Err(Errno::NOSYS) => Ok(file.metadata()?.nlink()),
+        stat => Ok(stat?.stx_nlink.into()),
+    }
 }
 
 impl Directory {
@@ -346,10 +356,7 @@ impl Drive for Directory {
         };
         let held = sys::fstat(&label)?;
         let journal = self.handles.read().get(&FileId::Journal).cloned();
-        let journal_links = journal
-            .map(sys::fstat)
-            .transpose()?
-            .map(|stat| stat.st_nlink);
+        let journal_links = journal.as_deref().map(count_links).transpose()?;
         if held.st_nlink == 0 || journal_links == Some(0) {
             return Ok(Presence::Deleted);
         }

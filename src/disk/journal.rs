@@ -75,6 +75,13 @@ impl Manifest {
             .filter(move |entry| entry.slot == slot && entry.sum != Sum::NONE)
     }
 
+    /// Whether that slot's disk gets a record. Births and frees concern every disk.
+    pub fn concerns(&self, slot: usize) -> bool {
+        !self.born.is_empty()
+            || !self.freed.is_empty()
+            || self.entries.iter().any(|entry| entry.slot == slot)
+    }
+
     pub fn encode(&self, key: u64) -> Vec<u8> {
         let mut out = Writer::new(MAGIC);
         put_stripes(out.u64(key).u64(self.number.0), &self.born);

@@ -1,23 +1,29 @@
-//! Staying awake for a moment after a reply, while requests follow each other closely.
+//! Staying awake after a reply, for as long as requests follow each other closely.
 //!
 //! A program that makes one call at a time waits for two wake-ups on each: ours and its own. Waking
 //! an idle processor can cost more than the call's work, above all in a virtual machine. So one
-//! worker watches for the next request before it sleeps, and yields to any thread that can run.
+//! worker watches for the next request instead of sleeping, and yields to any thread that can run.
 //! That pays for the short chains of calls that make small files, and not for those that wait on disks.
 
 use std::os::fd::OwnedFd;
 use std::sync::OnceLock;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-/// How long a worker watches, and how soon a request must have followed the last reply to earn it.
+/// Requests follow each other closely if each comes this soon after the last reply.
 const WINDOW: Duration = Duration::from_micros(300);
 
-#[derive(Default)]
+/// The kernel wakes a sleeping worker for each request anyway. With two processors, one of them the
+/// watcher's, that worker starts on the caller's, and then neither processor falls idle. So there
+/// the watcher takes only a request that has waited this long.
+const HEAD_START: Duration = Duration::from_micros(20);
+
 pub struct Linger {
     device: OnceLock<OwnedFd>,
+    processors: usize,
     replied_at: Mutex<Option<Instant>>,
     /// Held by the one worker that is watching.
     watching: Mutex<()>,
@@ -29,36 +35,60 @@ pub struct AfterReply<'a> {
     is_earned: bool,
 }
 
+impl Default for Linger {
+    fn default() -> Self {
+        Self {
+            device: OnceLock::new(),
+            processors: thread::available_parallelism().map_or(1, usize::from),
+            replied_at: Mutex::default(),
+            watching: Mutex::default(),
+        }
+    }
+}
+
 impl Linger {
     pub fn connect(&self, device: OwnedFd) {
         let _ = self.device.set(device);
     }
 
     pub(super) fn after_reply(&self) -> AfterReply<'_> {
-        let replied_at = self.replied_at.lock().take();
-        let is_earned = replied_at.is_some_and(|at| at.elapsed() < WINDOW);
         AfterReply {
             linger: self,
-            is_earned,
+            is_earned: self.processors > 1 && self.has_just_replied(),
+        }
+    }
+
+    fn has_just_replied(&self) -> bool {
+        let replied_at = *self.replied_at.lock();
+        replied_at.is_some_and(|at| at.elapsed() < WINDOW)
+    }
+
+    /// Returns when there is a request to take, or when they have stopped coming.
+    fn watch(&self, device: &OwnedFd) {
+        let mut requests = [PollFd::new(device, PollFlags::IN)];
+        let mut seen_at = None;
+        while self.has_just_replied() {
+            if poll(&mut requests, Some(&Timespec::default())) == Ok(0) {
+                seen_at = None;
+            } else if self.processors > 2
+                || seen_at.get_or_insert_with(Instant::now).elapsed() >= HEAD_START
+            {
+                return;
+            }
+            thread::yield_now();
         }
     }
 }
 
 impl Drop for AfterReply<'_> {
     fn drop(&mut self) {
-        let (linger, now) = (self.linger, Instant::now());
-        *linger.replied_at.lock() = Some(now);
-        let watching = self.is_earned.then(|| linger.watching.try_lock()).flatten();
-        let Some((_watching, device)) = watching.zip(linger.device.get()) else {
-            return;
-        };
-        let mut requests = [PollFd::new(device, PollFlags::IN)];
-        // The time changes if another worker has taken a request.
-        while now.elapsed() < WINDOW
-            && *linger.replied_at.lock() == Some(now)
-            && poll(&mut requests, Some(&Timespec::default())) == Ok(0)
+        let linger = self.linger;
+        *linger.replied_at.lock() = Some(Instant::now());
+        if self.is_earned
+            && let Some(_watching) = linger.watching.try_lock()
+            && let Some(device) = linger.device.get()
         {
-            std::thread::yield_now();
+            linger.watch(device);
         }
     }
 }

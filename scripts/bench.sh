@@ -6,18 +6,20 @@
 #
 # Suites:
 #   peers      the jobs of benches/fio on zigzagfs and each of PEERS
-#   rebuild    a data disk of a pool that holds 1 GiB: zigzag, rs and btrfs
+#   rewrite    the sequential write after fallocate, and over an old file
+#   rebuild    each data disk in turn of a pool that holds 1 GiB: zigzag, rs and btrfs
 #   degraded   sequential reads with no, one and two disks gone
-#   busy       four jobs at once; reads during a long fsync and during a rebuild
+#   four       four jobs at once, on a file each and on one file, beside one job; also on bindfs
+#   busy       reads during a long fsync and during a rebuild
 #   shapes     sequential rates at 4+2, 8+2 and 4+3
-#   large      rates and memory at 2 GiB and at 20 GiB (needs 40 GiB free)
+#   large      rates and memory at 2 GiB and at 20 GiB, beside a plain directory (needs 40 GiB free)
 #   all
 #
 # ROUNDS (5), PEERS ("btrfs-raid6 bindfs"; also zfs-fuse, gluster, plain) and JOBS change what is
 # run. Everything is made under TMPDIR, or else /var/tmp, and removed afterwards.
 set -euo pipefail
 export LC_ALL=C
-readonly SUITES="peers rebuild degraded busy shapes large"
+readonly SUITES="peers rewrite rebuild degraded four busy shapes large"
 rounds=${ROUNDS:-5}
 read -ra peers <<<"${PEERS:-btrfs-raid6 bindfs}"
 read -ra jobs <<<"${JOBS:-seq-write seq-read rand-read-4k rand-write-4k rand-write-4k-sync small-files}"
@@ -45,6 +47,8 @@ cd "$(dirname "$0")/.."
 export PATH=$PATH:/usr/sbin:/sbin
 # shellcheck source=scripts/packages.sh
 source scripts/packages.sh
+# shellcheck source=scripts/arithmetic.sh
+source scripts/arithmetic.sh
 # shellcheck source=scripts/bench/measure.sh
 source scripts/bench/measure.sh
 # shellcheck source=scripts/bench/subjects.sh

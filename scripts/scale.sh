@@ -2,28 +2,31 @@
 # Measures how a 4+2 pool at default settings copes with many files, large directories, a huge sparse
 # file, small files, and being filled again and again.
 #
-#   scripts/scale.sh [ROUNDS]    times are medians of this many rounds, by default 3
+#   scripts/scale.sh [PART...]    by default all: many_files large_directory sparse_file small_files refills
 set -euo pipefail
+shopt -s inherit_errexit
 cd "$(dirname "$0")/.."
-rounds=${1:-3}
+readonly PARTS="many_files large_directory sparse_file small_files refills"
+read -ra parts <<<"${*:-$PARTS}"
+for part in "${parts[@]}"; do
+    [[ " $PARTS " == *" $part "* ]] || { echo "scale: the parts are: $PARTS" >&2 && exit 2; }
+done
 # shellcheck source=scripts/scratch-pool.sh
 source scripts/scratch-pool.sh
+# shellcheck source=scripts/arithmetic.sh
+source scripts/arithmetic.sh
 driver=$scratch/scale
 rustc --edition 2024 -O -o "$driver" benches/scale.rs
-export LC_ALL=C
+ticks=$(cpu_ticks)
 
 calculate() {
-    awk "BEGIN { printf \"%.2f\\n\", $1 }"
+    printf '%.2f\n' "$(calc "$1")"
 }
 
 seconds() {
     local start=$EPOCHREALTIME
     "$@" >/dev/null
-    calculate "$EPOCHREALTIME - $start"
-}
-
-median() {
-    sort -g "$scratch/$1" | awk '{ value[NR] = $1 } END { print value[int((NR + 1) / 2)] }'
+    calculate "$(since "$start")"
 }
 
 daemon() {
@@ -35,40 +38,42 @@ stored_bytes() {
     du -scB1 "$scratch"/pool/d? | awk 'END { print $1 }'
 }
 
-# measure DIRECTORIES FILES_PER_DIRECTORY: each operation starts on a fresh mount, with nothing cached.
-measure() {
-    local operation pid
+# compare SMALL LARGE: each is DIRECTORIESxFILES_PER_DIRECTORY, and has a pool to itself. Every
+# operation starts on fresh mounts, with nothing cached.
+compare() {
+    local operation line times pid peak=0 crashed clean
+    choose_pool small
     new_pool
+    choose_pool pool
+    new_pool
+    printf '\n%-16s %10s %10s %6s\n' 'us per file' "$1" "$2" ratio
     for operation in create lookup random-lookup list; do
-        "$driver" "$operation" "$mnt" "$@" >>"$scratch/$operation-$1x$2"
+        line=$("$driver" "$operation" "$scratch/small/mnt" "$1" "$mnt" "$2")
+        read -ra times <<<"$line"
+        printf '%-16s %10s %10s %6s\n' "$operation" "${times[@]}" "$(calculate "${times[1]} / ${times[0]}")"
+        choose_pool small
+        remount
+        choose_pool pool
         pid=$(daemon)
-        awk '/^VmHWM/ { print int($2 / 1024) }' "/proc/$pid/status" >>"$scratch/memory-$1x$2"
+        peak=$(awk -v peak="$peak" '/^VmHWM/ { print ($2 > peak ? $2 : peak) }' "/proc/$pid/status")
         if [[ $operation == create ]]; then
             kill -KILL "$pid"
             tail --pid="$pid" -s 0.05 -f /dev/null
-            seconds mount_pool >>"$scratch/crashed-$1x$2"
+            crashed=$(seconds mount_pool)
         else
             "$zigzagfs" unmount "$mnt" >/dev/null
-            seconds mount_pool >>"$scratch/mount-$1x$2"
+            clean=$(seconds mount_pool)
         fi
     done
+    echo "At $2 the daemon peaks at $((peak / 1024)) MiB, and mounts in $clean s, or $crashed s after kill -9."
 }
 
-# compare SMALL LARGE: each is DIRECTORIESxFILES_PER_DIRECTORY.
-compare() {
-    local round operation small large
-    for ((round = 0; round < rounds; round++)); do
-        measure "${1%x*}" "${1#*x}"
-        measure "${2%x*}" "${2#*x}"
-    done
-    printf '\n%-16s %10s %10s %6s\n' 'us per file' "$1" "$2" ratio
-    for operation in create lookup random-lookup list; do
-        small=$(median "$operation-$1")
-        large=$(median "$operation-$2")
-        printf '%-16s %10s %10s %6s\n' "$operation" "$small" "$large" "$(calculate "$large / $small")"
-    done
-    echo "At $2 the daemon peaks at $(sort -n "$scratch/memory-$2" | tail -n 1) MiB, and mounts in" \
-        "$(median "mount-$2") s, or $(median "crashed-$2") s after kill -9."
+many_files() {
+    compare 100x1000 1000x1000
+}
+
+large_directory() {
+    compare 1x20000 1x200000
 }
 
 sparse_file() {
@@ -114,8 +119,7 @@ refills() {
     done
 }
 
-compare 100x1000 1000x1000
-compare 1x20000 1x200000
-sparse_file
-small_files
-refills
+for part in "${parts[@]}"; do
+    "$part"
+done
+echo "CPU steal was $(steal_since "$ticks")."

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Sourced by scripts that work on a throwaway 4+2 pool. Builds the binary, unless ZIGZAGFS names
-# one. The pool is made under TMPDIR, or else /var/tmp, and nothing is left behind.
+# Sourced by scripts that work on throwaway 4+2 pools. Builds the binary, unless ZIGZAGFS names
+# one. They are made under TMPDIR, or else /var/tmp, and nothing is left behind.
 
 # shellcheck source=scripts/packages.sh
 source scripts/packages.sh
@@ -10,22 +10,34 @@ zigzagfs=${ZIGZAGFS:-$(target_directory)/release/zigzagfs}
 
 scratch=$(mktemp -d "${TMPDIR:-/var/tmp}/zigzagfs-XXXXXX")
 chmod 755 "$scratch"
-pool=$scratch/pool/pool.toml
-mnt=$scratch/mnt
-mkdir "$mnt"
+
+# choose_pool NAME: the one that the other functions work on, with its disks under $scratch/NAME.
+choose_pool() {
+    pool=$scratch/$1/pool.toml
+    mnt=$scratch/$1/mnt
+}
+choose_pool pool
 
 remove_pool() {
     if [[ -e $pool ]]; then
-        "$zigzagfs" unmount "$mnt" 2>/dev/null || fusermount3 -uzq "$mnt" || true
+        "$zigzagfs" unmount "$mnt" &>/dev/null || fusermount3 -uzq "$mnt" || true
     fi
-    rm -rf "$scratch/pool"
+    rm -rf --one-file-system "${pool%/*}"
 }
-trap 'remove_pool; rm -rf --one-file-system "$scratch"' EXIT
+
+remove_all_pools() {
+    local home
+    for home in "$scratch"/*/; do
+        choose_pool "$(basename "$home")"
+        remove_pool
+    done
+}
+trap 'remove_all_pools; rm -rf --one-file-system "$scratch"' EXIT
 
 # new_pool [LINE...]: mounts an empty pool, with these lines in its pool file.
 new_pool() {
     remove_pool
-    mkdir "$scratch/pool"
+    mkdir -p "$mnt"
     printf '%s\n' 'disks = ["d0", "d1", "d2", "d3", "d4", "d5"]' "$@" >"$pool"
     "$zigzagfs" init "$pool" >/dev/null
     mount_pool

@@ -20,6 +20,7 @@ mod join;
 pub mod marks;
 mod open;
 mod options;
+mod pin;
 mod read;
 mod readahead;
 mod rebuild;
@@ -117,6 +118,10 @@ impl Volume for Array {
 
     fn write(&self, at: BlockAddr, data: &[u8], class: Class) -> Result<()> {
         self.accept_write(at, data, class)
+    }
+
+    fn reserve(&self, blocks: Range<BlockAddr>) -> Result<()> {
+        self.pin(blocks)
     }
 
     fn discard(&self, blocks: Range<BlockAddr>) -> Result<()> {

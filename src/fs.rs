@@ -82,7 +82,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            cache_bytes: 96 << 20,
+            cache_bytes: 192 << 20,
             atime: Atime::default(),
         }
     }
@@ -123,7 +123,8 @@ impl Fs {
     pub fn open(volume: Arc<dyn Volume>, options: Options) -> Result<Arc<Self>> {
         let read_only = volume.is_read_only();
         let store = Store::open(volume.clone(), options.cache_bytes / 4 * 3, read_only)?;
-        let allocator = Allocator::new(volume.stripe_blocks(), &volume.used(), &store.owned()?);
+        let (used, owned) = (volume.used(), store.owned()?);
+        let allocator = Allocator::new(volume.stripe_blocks(), &used, &owned);
         let fs = Self {
             holds: Mutex::new(Holds::after_restart(&store)?),
             allocator: Mutex::new(allocator),
@@ -139,6 +140,7 @@ impl Fs {
             namespace_damage: Mutex::default(),
         };
         if !read_only {
+            fs.reserve_again(owned, used);
             fs.reap();
             fs.discard_empty_stripes()?;
         }

@@ -224,8 +224,7 @@ impl Opening {
             array.scrub_interval = None;
         }
         if let Some(bytes) = file.cache_bytes {
-            array.cache_bytes = bytes / 3 * 2;
-            fs.cache_bytes = bytes / 3;
+            (array.cache_bytes, fs.cache_bytes) = (bytes / 2, bytes / 2);
         }
         (array, fs)
     }

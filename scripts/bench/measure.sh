@@ -6,14 +6,6 @@ record() {
     printf '%s\t%s\t%s\t%s\n' "$1" "$2" "$round" "$3" >>"$results"
 }
 
-calc() {
-    awk "BEGIN { print $1 }"
-}
-
-since() {
-    calc "$EPOCHREALTIME - $1"
-}
-
 # cool SUBJECT: lets its background work end, and empties the caches.
 cool() {
     sync -f "$scratch/$1/mnt"
@@ -26,10 +18,12 @@ cool() {
 
 # fio_value SUBJECT JOB FILTER [SETTING...]: runs a job, with settings added to its own.
 fio_value() {
-    local directory=$scratch/$1/mnt job=benches/fio/$2.fio filter=$3
+    local directory=$scratch/$1/mnt job filter=$3
+    job=$(<"benches/fio/$2.fio")
     shift 3
+    [[ $* != *filename_format=* ]] || job=$(grep -v '^filename=' <<<"$job")
     # fio takes a colon to separate directories.
-    printf '%s\n' "$(<"$job")" "$@" | DIR=${directory//:/\\:} fio --output-format=json - |
+    printf '%s\n' "$job" "$@" | DIR=${directory//:/\\:} fio --output-format=json - |
         sed -n '/^{/,$p' | jq -e ".jobs[0] | $filter"
 }
 
@@ -47,15 +41,22 @@ device_bytes() {
 measure() {
     local job=$1 subject=$2 mnt=$scratch/$2/mnt before value started
     case $job in
-    seq-write) rm -f "$mnt/seq.dat" ;;
-    seq-read) [[ -e $mnt/seq.dat ]] || fio_value "$subject" seq-write .error >/dev/null ;;
+    seq-write | seq-write-fallocated) rm -f "$mnt/seq.dat" ;;
+    seq-read | seq-overwrite) [[ -e $mnt/seq.dat ]] || fio_value "$subject" seq-write .error >/dev/null ;;
     rand-*) [[ -e $mnt/rand.dat ]] || fio_value "$subject" rand-prepare .error >/dev/null ;;
     small-files) find "$mnt" -name 'small.*' -delete ;;
     *) die "there is no job $job" ;;
     esac
     cool "$subject"
     case $job in
-    seq-write) record "$job, MiB/s" "$subject" "$(fio_value "$subject" "$job" "$WRITE_MIB")" ;;
+    seq-write | seq-overwrite) record "$job, MiB/s" "$subject" "$(fio_value "$subject" seq-write "$WRITE_MIB")" ;;
+    seq-write-fallocated)
+        started=$EPOCHREALTIME
+        # A peer without fallocate is left out.
+        fallocate -l 1G "$mnt/seq.dat" 2>/dev/null || return 0
+        value=$(since "$started")
+        record "$job, MiB/s" "$subject" "$(fio_value "$subject" seq-write ".write.io_bytes / 1048576 / (.write.runtime / 1000 + $value)")"
+        ;;
     seq-read) record "$job, MiB/s" "$subject" "$(fio_value "$subject" "$job" "$READ_MIB")" ;;
     rand-read-4k) record "$job, IOPS" "$subject" "$(fio_value "$subject" "$job" .read.iops)" ;;
     rand-write-4k) record "$job, IOPS" "$subject" "$(fio_value "$subject" "$job" .write.iops)" ;;
@@ -98,19 +99,13 @@ summarise() {
     ' "$results"
 }
 
-cpu_ticks() {
-    awk '$1 == "cpu" { for (i = 2; i <= 9; i++) all += $i; print $9, all }' /proc/stat
-}
-
 # run_suite COMMAND...
 run_suite() {
-    local stolen all stolen_after all_after
-    read -r stolen all < <(cpu_ticks)
+    local ticks
+    ticks=$(cpu_ticks)
     : >"$results"
     "$@"
     take_all_down
-    read -r stolen_after all_after < <(cpu_ticks)
-    printf '\n%s: medians of %s rounds, CPU steal %.1f%%\n' "${1#suite_}" "$rounds" \
-        "$(calc "100 * ($stolen_after - $stolen) / ($all_after - $all + 1)")"
+    printf '\n%s: medians of %s rounds, CPU steal %s\n' "${1#suite_}" "$rounds" "$(steal_since "$ticks")"
     summarise
 }

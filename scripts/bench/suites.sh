@@ -22,6 +22,11 @@ suite_peers() {
     fio_jobs zigzagfs "${peers[@]}"
 }
 
+suite_rewrite() {
+    local jobs=(seq-write-fallocated seq-overwrite)
+    suite_peers
+}
+
 suite_shapes() {
     local jobs=(seq-write seq-read)
     pool_up 4+2 4 2
@@ -45,7 +50,7 @@ suite_rebuild() {
     done
     for round in $(seq "$rounds"); do
         for subject in zigzag rs btrfs-raid6; do
-            if [[ $subject == btrfs-raid6 ]]; then lose_btrfs_device; else lose_disk "$subject" 0; fi
+            if [[ $subject == btrfs-raid6 ]]; then lose_btrfs_device; else lose_disk "$subject" $(((round - 1) % 4)); fi
             cool "$subject"
             before=$(device_bytes read) started=$EPOCHREALTIME
             rebuild "$subject"
@@ -68,24 +73,45 @@ suite_degraded() {
     fio_jobs healthy one-gone two-gone
 }
 
-# The same total of work, split between four jobs and then done by one.
+# shared_out SUBJECT COUNT same|own: the same total of work, split between so many jobs, on the same
+# file or each on its own. Prints a measure and its value on each line.
+shared_out() {
+    local subject=$1 count=$2 file=filename_format=part.\$jobnum large small
+    large=("size=$((1024 / count))M") small=("size=$((512 / count))M" "io_size=$((32 / count))M")
+    if [[ $3 == same ]]; then
+        file=filename=part.0
+        large+=("offset_increment=$((1024 / count))M") small+=("offset_increment=$((1024 / count))M")
+    fi
+    rm -f "$scratch/$subject"/mnt/part.*
+    together() {
+        cool "$subject"
+        printf '%s\t%s\n' "$1, $2" "$(fio_value "$subject" "$1" "$3" group_reporting=1 "numjobs=$count" "$file" "${@:4}")"
+    }
+    together seq-write MiB/s "$WRITE_MIB" "${large[@]}" runtime=0
+    together seq-read MiB/s "$READ_MIB" "${large[@]}"
+    together rand-read-4k IOPS .read.iops "${small[@]}"
+    together rand-write-4k IOPS .write.iops "${small[@]}"
+    together rand-write-4k-sync IOPS .write.iops "${small[@]}" runtime=1
+}
+
 four_and_one() {
-    local count name split
-    for count in 4 1; do
-        name="$count at once"
-        split=(group_reporting=1 "numjobs=$count" "size=$((1024 / count))M" "offset_increment=$((1024 / count))M")
-        rm -f "$scratch/pool/mnt/seq.dat"
-        cool pool
-        record "seq-write, MiB/s" "$name" "$(fill pool "${split[@]}")"
-        cool pool
-        record "seq-read, MiB/s" "$name" "$(fio_value pool seq-read "$READ_MIB" "${split[@]}")"
-        split=(group_reporting=1 "numjobs=$count" "size=$((512 / count))M" "offset_increment=$((512 / count))M")
-        cool pool
-        record "rand-read-4k, IOPS" "$name" "$(fio_value pool rand-read-4k .read.iops "${split[@]}" "io_size=$((32 / count))M")"
-        cool pool
-        record "rand-write-4k, IOPS" "$name" "$(fio_value pool rand-write-4k .write.iops "${split[@]}" "io_size=$((32 / count))M")"
-        cool pool
-        record "rand-write-4k-sync, IOPS" "$name" "$(fio_value pool rand-write-4k-sync .write.iops "${split[@]}" runtime=1)"
+    local own same one what value
+    own=$(shared_out "$1" 4 own) one=$(shared_out "$1" 1 same) same=$(shared_out "$1" 4 same)
+    record_each() {
+        while IFS=$'\t' read -r what value; do record "$1: $what" "$2" "$value"; done <<<"$3"
+    }
+    record_each "$1, a file each" "four jobs" "$own"
+    record_each "$1, a file each" "one job" "$one"
+    record_each "$1, one file" "four jobs" "$same"
+    record_each "$1, one file" "one job" "$one"
+}
+
+suite_four() {
+    pool_up zigzagfs 4 2
+    peer_up bindfs
+    for round in $(seq "$rounds"); do
+        four_and_one zigzagfs
+        four_and_one bindfs
     done
 }
 
@@ -102,7 +128,6 @@ suite_busy() {
     pool_up pool 4 2
     fio_value pool rand-prepare .error >/dev/null
     for round in $(seq "$rounds"); do
-        four_and_one
         cool pool
         fio_value pool seq-read .error rw=randwrite bs=4k fsync=4096 runtime=2 &>/dev/null &
         task=$!
@@ -144,6 +169,13 @@ suite_large() {
             record "rebuild, MiB/s" "$name" "$(calc "$size * 256 / $(since "$started")")"
             record "peak memory, MiB" "$name" "$(awk '/^VmHWM/ { print $2 / 1024 }' "/proc/$(pool_status pool .pid)/status")"
             take_down pool
+            # The same bytes with no pool, to tell the device's own slowing from ours.
+            peer_up plain
+            cool plain
+            record "plain: direct write of the pool's bytes, MiB/s" "$name" "$(fill plain "size=$((size * 1536))M" direct=1)"
+            cool plain
+            record "plain: seq-read, MiB/s" "$name" "$(fio_value plain seq-read "$READ_MIB" runtime=0 "size=${size}G")"
+            take_down plain
         done
     done
 }

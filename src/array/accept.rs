@@ -8,6 +8,10 @@ use super::cache::{Cache, Dirty};
 use super::{Array, BLOCK_BYTES, BlockAddr, Class, Error, Result};
 use crate::disk::{Block, Stripe};
 
+/// A stripe is written whole however little of it was filled, so scattered writes to pinned stripes
+/// must not pile up for one commit.
+const MAX_FILLING_STRIPES: usize = 64;
+
 /// What must happen before more can be accepted.
 enum Obstacle {
     /// The stripe has no host space yet.
@@ -41,7 +45,7 @@ impl Array {
                 self.check_writable(&self.roster())?;
                 match self.try_accept(stripe, &mut blocks, class) {
                     None => {}
-                    Some(Obstacle::Unreserved) => self.reserve(stripe, class)?,
+                    Some(Obstacle::Unreserved) => self.find_space(stripe, class)?,
                     Some(Obstacle::JournalFull) if self.grow_journal_room() => {}
                     Some(Obstacle::CacheFull) => self.relieve_pressure()?,
                     Some(Obstacle::JournalFull | Obstacle::NeedsCommit) => self.commit()?,
@@ -72,8 +76,13 @@ impl Array {
         if cache.is_live(stripe) {
             return self.accept_update(cache, stripe, blocks, class);
         }
-        if !cache.filling.contains_key(&stripe) && !cache.reserved.remove(&stripe) {
-            return Some(Obstacle::Unreserved);
+        if !cache.filling.contains_key(&stripe) {
+            if cache.filling.len() >= MAX_FILLING_STRIPES {
+                return Some(Obstacle::NeedsCommit);
+            }
+            if !cache.reserved.remove(&stripe) && !cache.pinned.remove(&stripe) {
+                return Some(Obstacle::Unreserved);
+            }
         }
         let mut dirty = cache.filling.remove(&stripe).unwrap_or(Dirty {
             blocks: BTreeMap::new(),
@@ -156,7 +165,8 @@ impl Array {
             .take_while(|&stripe| stripe < end);
         let straight = cache.straight.range(first..end).map(|(stripe, _)| *stripe);
         let filling = cache.filling.range(first..end).map(|(stripe, _)| *stripe);
-        let mut stripes: Vec<Stripe> = live.chain(straight).chain(filling).collect();
+        let pinned = cache.pinned.range(first..end).copied();
+        let mut stripes: Vec<Stripe> = live.chain(straight).chain(filling).chain(pinned).collect();
         drop(cache);
         stripes.sort_unstable();
         for stripe in stripes {
@@ -172,6 +182,8 @@ impl Array {
         let cache = &mut *self.cache.lock();
         if let Some(dirty) = cache.filling.remove(&stripe) {
             cache.dirty_blocks -= dirty.blocks.len();
+            cache.reserved.insert(stripe);
+        } else if cache.pinned.remove(&stripe) {
             cache.reserved.insert(stripe);
         } else if cache.is_live(stripe) && !cache.is_being_freed(stripe) {
             let dropped = cache

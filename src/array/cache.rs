@@ -101,6 +101,8 @@ pub struct Cache {
     pub dirty_blocks: usize,
     /// Unused stripes whose host space has been set aside.
     pub reserved: BTreeSet<Stripe>,
+    /// Stripes that count as used and have their host space, but have not been written.
+    pub pinned: BTreeSet<Stripe>,
     /// Stripes that the hosts have room for, as last measured.
     pub host_stripes: u64,
     /// Some host cannot set space aside, so its free space does not yet show what is promised.
@@ -142,18 +144,25 @@ impl Cache {
         self.is_live(stripe)
             || self.filling.contains_key(&stripe)
             || self.reserved.contains(&stripe)
+            || self.pinned.contains(&stripe)
     }
 
     pub fn used(&self) -> BTreeSet<Stripe> {
         let live = self.map.from(Stripe(0)).map(|(stripe, _)| stripe);
-        let all = live.chain(self.straight.keys().chain(self.filling.keys()).copied());
+        let unborn = self.straight.keys().chain(self.filling.keys());
+        let all = live.chain(unborn.chain(&self.pinned).copied());
         all.filter(|&stripe| !self.is_being_freed(stripe)).collect()
     }
 
     pub fn used_count(&self) -> u64 {
         let sealed = self.sealed.iter().flat_map(|batch| &batch.freed);
         let freed = self.open.freed.len() + sealed.filter(|&&stripe| self.is_live(stripe)).count();
-        self.map.len() + (self.straight.len() + self.filling.len()) as u64 - freed as u64
+        self.map.len() + self.unborn_count() - freed as u64
+    }
+
+    /// Stripes that are in use and not yet on the disks.
+    pub fn unborn_count(&self) -> u64 {
+        (self.straight.len() + self.filling.len() + self.pinned.len()) as u64
     }
 
     /// Hands a filling stripe over to be written straight.

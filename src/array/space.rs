@@ -26,6 +26,18 @@ pub struct Window {
     has_reserve_files: bool,
 }
 
+/// How much is set aside along with a stripe.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum Reach {
+    /// The stripe alone, even out of the room that data must leave.
+    Regardless,
+    Stripe,
+    /// After a run that ended here, one twice as long, up to [`MAX_WINDOW_BYTES`].
+    Window,
+    /// The same, up to the end of the segment.
+    Segment,
+}
+
 impl Array {
     /// What one stripe takes on each disk, checksums included.
     fn stripe_cost(&self) -> u64 {
@@ -67,7 +79,7 @@ impl Array {
 
     /// How many more stripes data may have set aside.
     fn unreserved_stripes(&self, cache: &Cache) -> u64 {
-        let promised = (cache.reserved.len() + cache.filling.len() + cache.straight.len()) as u64;
+        let promised = cache.reserved.len() as u64 + cache.unborn_count();
         let on_hosts =
             cache
                 .host_stripes
@@ -90,40 +102,44 @@ impl Array {
     }
 
     /// Sets host space aside for a stripe, doing all that can be done to find some.
-    pub(super) fn reserve(&self, stripe: Stripe, class: Class) -> Result<()> {
-        if self.try_reserve(stripe, class, true) {
+    pub(super) fn find_space(&self, stripe: Stripe, class: Class) -> Result<()> {
+        let (at_first, at_last) = match class {
+            Class::Data => (Reach::Window, Reach::Stripe),
+            Class::Metadata => (Reach::Regardless, Reach::Regardless),
+        };
+        if self.try_reserve(stripe, at_first) {
             return Ok(());
         }
         mark("a write found no space at first");
         self.commit()?;
         self.tidy(&mut self.ledger.lock())?;
-        if self.try_reserve(stripe, class, false) {
+        if self.try_reserve(stripe, at_last) {
             return Ok(());
         }
         if class == Class::Metadata {
             self.give_up_reserve();
-            if self.try_reserve(stripe, class, false) {
+            if self.try_reserve(stripe, at_last) {
                 return Ok(());
             }
         }
         Err(Error::NoSpace)
     }
 
-    fn try_reserve(&self, stripe: Stripe, class: Class, reaches_ahead: bool) -> bool {
+    pub(super) fn try_reserve(&self, stripe: Stripe, reach: Reach) -> bool {
         let mut window = self.allocating.lock();
         self.measure();
         let segments = self.geometry.segments;
         let cache = self.cache.lock();
-        let length = match class {
-            Class::Metadata => 1,
-            Class::Data if reaches_ahead && window.last.end == stripe.0 => {
-                let longest = (MAX_WINDOW_BYTES / segments.column_bytes()).max(1);
-                (2 * (window.last.end - window.last.start))
-                    .clamp(1, longest)
-                    .min(self.unreserved_stripes(&cache))
-            }
-            Class::Data => self.unreserved_stripes(&cache).min(1),
+        let longest = match reach {
+            _ if window.last.end != stripe.0 => 1,
+            Reach::Regardless | Reach::Stripe => 1,
+            Reach::Window => (MAX_WINDOW_BYTES / segments.column_bytes()).max(1),
+            Reach::Segment => segments.segment_stripes,
         };
+        let mut length = (2 * (window.last.end - window.last.start)).clamp(1, longest);
+        if reach != Reach::Regardless {
+            length = length.min(self.unreserved_stripes(&cache));
+        }
         if cache.holds_host_space(stripe) || length == 0 {
             return cache.holds_host_space(stripe);
         }
@@ -150,7 +166,7 @@ impl Array {
             cache.host_stripes = cache.host_stripes.saturating_sub(run.end - run.start);
         }
         cache.reserved.extend(run.clone().map(Stripe));
-        if class == Class::Data {
+        if reach != Reach::Regardless {
             window.last = run;
         }
         true
@@ -269,7 +285,7 @@ impl Array {
         has_grown
     }
 
-    /// Gives a disk that has just been seated its journal and its reserve.
+    /// Gives a disk that has just been seated its journal, its reserve and the pinned stripes' space.
     pub(super) fn furnish(&self, disks: &[&Disk]) {
         let mut window = self.allocating.lock();
         let size = self.cache.lock().journal_room.max(self.min_journal_bytes());
@@ -277,6 +293,7 @@ impl Array {
         waits.into_iter().for_each(|wait| drop(wait()));
         self.cache.lock().journal_room = size;
         window.has_reserve_files = false;
+        self.allocate_pinned(disks);
     }
 
     fn set_reserve_files(&self, window: &mut Window, bytes: u64) {

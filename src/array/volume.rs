@@ -39,7 +39,7 @@ pub enum Class {
 /// Space in stripes, which is the unit in which the array takes it from its disks.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub struct Space {
-    /// Stripes that have been written and not discarded.
+    /// Stripes that have been written or reserved, and not discarded.
     pub used_stripes: u64,
     /// How many more stripes [`Class::Data`] writes can start.
     pub free_stripes: u64,
@@ -67,6 +67,11 @@ pub trait Volume: Send + Sync {
     /// The first write to a stripe reserves its space, so only that can fail for lack of it. A
     /// failed write that spans stripes may have been accepted for the leading ones.
     fn write(&self, at: BlockAddr, data: &[u8], class: Class) -> Result<()>;
+
+    /// Sets space aside for the stripes that hold `blocks`, without writing them, so that no write
+    /// there fails for lack of it. They count as used until they are discarded, or the volume is
+    /// opened anew. The caller first checks [`Space::free_stripes`], unless it reserves them again.
+    fn reserve(&self, blocks: Range<BlockAddr>) -> Result<()>;
 
     /// Gives back the stripes that lie wholly inside `blocks`, and leaves the rest as it is.
     ///

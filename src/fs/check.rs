@@ -105,7 +105,7 @@ impl Fs {
             .map(|run| run.end - run.start)
             .sum();
         ensure!(
-            stored == owned.blocks(),
+            self.read_only || stored == owned.blocks(),
             "a file owns blocks that the volume has no stripe for"
         );
         Ok(())

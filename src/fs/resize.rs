@@ -13,9 +13,9 @@ use super::extents::{Piece, STEP_EXTENTS, Window};
 use super::inode::SIZE_MAX;
 use super::read::{blocks_around, split_at_blocks};
 use super::record::FILE_BLOCKS;
-use super::runs::Run;
+
 use super::{BLOCK, Fs, Ino, Inode, Result};
-use crate::array::{self, BLOCK_BYTES, BlockAddr, Class};
+use crate::array;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Fallocate {
@@ -139,7 +139,7 @@ impl Fs {
                             file_block: next,
                             blocks,
                         };
-                        let run = self.place(request, |run| self.start_stripes(run))?;
+                        let run = self.place(request, |run| self.volume.reserve(run.clone()))?;
                         window.map(next, run.clone(), false);
                         run.end - run.start
                     }
@@ -148,16 +148,6 @@ impl Fs {
             window.blocks.end = next;
             Ok(())
         })
-    }
-
-    /// The volume sets space aside for a stripe when one block of it is written.
-    fn start_stripes(&self, run: &Run) -> array::Result<()> {
-        let mut at = run.start;
-        while at < run.end {
-            self.volume.write(at, &[0; BLOCK_BYTES], Class::Data)?;
-            at = BlockAddr((at.0 + 1).next_multiple_of(self.volume.stripe_blocks()));
-        }
-        Ok(())
     }
 
     /// Has `step` edit `blocks` a window at a time. It may shorten its window, and what it did

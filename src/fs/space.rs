@@ -1,7 +1,7 @@
 //! Finding room for data and names, giving it back, and saying how much there is.
 
 use super::allocator::Request;
-use super::runs::Run;
+use super::runs::{Run, Runs};
 use super::{BLOCK, Fs, Result};
 use crate::array;
 
@@ -77,6 +77,18 @@ impl Fs {
             }
         }
         Err(array::Error::NoSpace.into())
+    }
+
+    /// The volume forgets what was reserved and never written. If that space has since been taken,
+    /// the files are none the worse until they are written to.
+    pub(super) fn reserve_again(&self, mut owned: Runs, used: Vec<Run>) {
+        used.into_iter().for_each(|run| owned.remove(run));
+        let failures = owned
+            .iter()
+            .filter_map(|run| self.volume.reserve(run).err());
+        if let Some(error) = failures.last() {
+            tracing::warn!(%error, "some space that fallocate had reserved could not be set aside");
+        }
     }
 
     /// Runs `operation`, and again if it lacked space that deleted files may hold. The caller

@@ -164,6 +164,14 @@ impl Volume for MemoryVolume {
         Ok(())
     }
 
+    fn reserve(&self, blocks: Range<BlockAddr>) -> Result<()> {
+        // It is no step, so a crash forgets it.
+        let stripes = &mut self.enter(true)?.current.stripes;
+        stripes
+            .extend(blocks.start.0 / self.stripe_blocks..blocks.end.0.div_ceil(self.stripe_blocks));
+        Ok(())
+    }
+
     fn discard(&self, blocks: Range<BlockAddr>) -> Result<()> {
         let mut state = self.enter(true)?;
         let whole = blocks.start.0.div_ceil(self.stripe_blocks)..blocks.end.0 / self.stripe_blocks;

@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
 
+use rustix::fs::FallocateFlags;
+
 use super::MIB;
 use super::drive::{Ext4, mount_small_tmpfs, pool_with_disk_at};
 use super::image::{Image, with_image};
@@ -107,6 +109,60 @@ fn a_full_tmpfs_gives_enospc_and_fails_no_disk_as_root() {
         let scratch = Scratch::new();
         mount_small_tmpfs(&scratch.join("drive"), 20);
         fill_the_drive_of_one_disk(scratch, 5);
+    });
+}
+
+#[test]
+fn fallocate_holds_space_without_writing_it_as_root() {
+    with_private_mounts(|| {
+        let scratch = Scratch::new();
+        let drive = scratch.join("drive");
+        mount_small_tmpfs(&drive, 24);
+        let pool = pool_with_disk_at(scratch, 1, drive.join("disk"), "");
+        pool.mount_with("norebuild");
+        let path = pool.mnt.join("reserved");
+        let open = || File::options().write(true).open(&path).unwrap();
+        let written = |key: &str| pool.status()["writes"][key].as_u64().unwrap() as usize;
+        let reserve = || {
+            let file = File::create(&path).unwrap();
+            rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, 32 * MIB as u64).unwrap();
+            file.sync_all().unwrap();
+        };
+        let upheavals: [&dyn Fn(); 4] = [
+            &|| assert_eq!(written("full_stripe_bytes"), 0),
+            &|| pool.remount(),
+            &|| {
+                pool.kill();
+                pool.mount_with("norebuild");
+            },
+            &|| {
+                pool.delete_disks(&[1]);
+                pool.rebuild();
+            },
+        ];
+        for (seed, upheaval) in (0..).zip(upheavals) {
+            reserve();
+            upheaval();
+            fill(&drive.join("neighbour"));
+            pool.remount();
+            assert!(fs::read(&path).unwrap() == vec![0; 32 * MIB]);
+            let contents = seeded_bytes(seed, 32 * MIB);
+            open().write_all(&contents).unwrap();
+            pool.sync();
+            assert!(written("in_place_bytes") <= 4 * MIB, "it was journalled");
+            pool.remount();
+            assert!(fs::read(&path).unwrap() == contents);
+            fs::remove_file(&path).unwrap();
+            fs::remove_file(drive.join("neighbour")).unwrap();
+            pool.remount();
+        }
+        let free = available(&drive);
+        reserve();
+        assert!(available(&drive) + 7 * MIB <= free);
+        pool.remount();
+        fs::remove_file(&path).unwrap();
+        pool.remount();
+        assert!(available(&drive) + MIB >= free, "reserved space leaked");
     });
 }
 

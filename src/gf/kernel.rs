@@ -89,6 +89,9 @@ where
         // SAFETY: the caller's promises are those of `sweep`.
         unsafe {
             // The sums must stay in registers, beside the sources and factors.
+            if 16 * N <= V::REGISTERS / 2 {
+                self.sweep::<V, 16>(&mut range);
+            }
             if 4 * N <= V::REGISTERS / 2 {
                 self.sweep::<V, 4>(&mut range);
             } else {
@@ -108,7 +111,17 @@ where
             // SAFETY: every load and store lies in the part of the range just taken.
             unsafe {
                 let mut sums = [[V::zero(); WIDTH]; N];
+                let fetch = |ahead: &*const u8| {
+                    for line in 0..WIDTH * V::BYTES / CACHE_LINE_BYTES {
+                        V::prefetch(ahead.wrapping_add(at + line * CACHE_LINE_BYTES));
+                    }
+                };
+                // Spread among the terms, since a burst of fetches stalls the loads.
+                let mut ahead = self.ahead.iter();
                 for (source, coefficients) in self.terms.clone() {
+                    if let Some(next) = ahead.next() {
+                        fetch(next);
+                    }
                     let mut loaded = [V::zero(); WIDTH];
                     for (i, vector) in loaded.iter_mut().enumerate() {
                         *vector = V::load(source.add(at + i * V::BYTES));
@@ -120,11 +133,7 @@ where
                         }
                     }
                 }
-                for ahead in self.ahead {
-                    for line in 0..WIDTH * V::BYTES / CACHE_LINE_BYTES {
-                        V::prefetch(ahead.wrapping_add(at + line * CACHE_LINE_BYTES));
-                    }
-                }
+                ahead.for_each(fetch);
                 for (sum, target) in sums.iter().zip(self.targets) {
                     for (i, vector) in sum.iter().enumerate() {
                         vector.store(target.add(at + i * V::BYTES));

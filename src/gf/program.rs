@@ -17,7 +17,7 @@ pub const MAX_TARGETS: usize = 4;
 /// All steps run on one tile before the next, so that what they share stays in cache.
 const TILE_BYTES: usize = 4096;
 /// How far the fetching runs ahead of the arithmetic.
-const AHEAD_BYTES: usize = 2560;
+const AHEAD_BYTES: usize = 1024;
 /// A tile is taken to be in the second-level cache until this many others have been used.
 const CACHED_TILES: usize = 96;
 
@@ -213,7 +213,7 @@ impl Stage {
         let terms = sources.iter().zip(terms);
         let terms = terms.map(|(&source, (_, all))| (source, std::array::from_fn(|i| all[i])));
         // Where the fetching turns to the next step: between two of the widest sweeps.
-        let turn = len.saturating_sub(AHEAD_BYTES) / 256 * 256;
+        let turn = len.saturating_sub(AHEAD_BYTES) / 1024 * 1024;
         let parts = [
             (0..turn, &self.cold[..], len - turn),
             (turn..len, next, next_offset.wrapping_sub(turn)),

@@ -157,7 +157,7 @@ impl Array {
         if first >= end {
             return Ok(());
         }
-        let cache = self.cache.lock();
+        let mut cache = self.cache.lock();
         let live = cache
             .map
             .from(first)
@@ -165,9 +165,15 @@ impl Array {
             .take_while(|&stripe| stripe < end);
         let straight = cache.straight.range(first..end).map(|(stripe, _)| *stripe);
         let filling = cache.filling.range(first..end).map(|(stripe, _)| *stripe);
-        let pinned = cache.pinned.range(first..end).copied();
-        let mut stripes: Vec<Stripe> = live.chain(straight).chain(filling).chain(pinned).collect();
+        let mut stripes: Vec<Stripe> = live.chain(straight).chain(filling).collect();
+        let pinned: Vec<Stripe> = cache.pinned.range(first..end).copied().collect();
+        for stripe in &pinned {
+            cache.pinned.remove(stripe);
+        }
         drop(cache);
+        if !pinned.is_empty() {
+            self.release(pinned.into_iter());
+        }
         stripes.sort_unstable();
         for stripe in stripes {
             if !self.free(stripe) && !self.grow_journal_room() {
@@ -182,8 +188,6 @@ impl Array {
         let cache = &mut *self.cache.lock();
         if let Some(dirty) = cache.filling.remove(&stripe) {
             cache.dirty_blocks -= dirty.blocks.len();
-            cache.reserved.insert(stripe);
-        } else if cache.pinned.remove(&stripe) {
             cache.reserved.insert(stripe);
         } else if cache.is_live(stripe) && !cache.is_being_freed(stripe) {
             let dropped = cache

@@ -147,6 +147,12 @@ impl Cache {
             || self.pinned.contains(&stripe)
     }
 
+    /// The leading stripes of the run that hold no host space.
+    pub fn unheld_start_of(&self, run: Range<u64>) -> Range<u64> {
+        let held = run.clone().find(|&it| self.holds_host_space(Stripe(it)));
+        run.start..held.unwrap_or(run.end)
+    }
+
     pub fn used(&self) -> BTreeSet<Stripe> {
         let live = self.map.from(Stripe(0)).map(|(stripe, _)| stripe);
         let unborn = self.straight.keys().chain(self.filling.keys());

@@ -7,16 +7,18 @@
 use std::ops::Range;
 
 use super::space::Reach;
-use super::{Array, BlockAddr, Error, Result};
+use super::{Array, BlockAddr, Class, Error, Result};
 use crate::disk::journal::runs;
 use crate::disk::{Disk, Stripe};
 
 impl Array {
-    /// Goes on after a stripe that lacks space, since later ones may have kept theirs.
+    /// Goes on after a run that lacks space, since later ones may have kept theirs.
     pub(super) fn pin(&self, blocks: Range<BlockAddr>) -> Result<()> {
+        let size = u64::from(self.geometry.data_blocks());
+        let stripes = blocks.start.0 / size..blocks.end.0.div_ceil(size);
         let mut outcome = Ok(());
-        for (stripe, _) in self.geometry.split(blocks) {
-            match self.pin_stripe(stripe) {
+        for run in self.geometry.segments.split(stripes) {
+            match self.pin_run(run) {
                 Err(Error::NoSpace) => outcome = Err(Error::NoSpace),
                 other => other?,
             }
@@ -24,42 +26,75 @@ impl Array {
         outcome
     }
 
-    fn pin_stripe(&self, stripe: Stripe) -> Result<()> {
-        loop {
+    fn pin_run(&self, mut run: Range<u64>) -> Result<()> {
+        while !run.is_empty() {
+            let stripe = Stripe(run.start);
             self.check_writable(&self.roster())?;
             let mut cache = self.cache.lock();
-            if cache.is_being_freed(stripe) {
-                drop(cache);
-                self.commit()?;
-                continue;
-            }
             if cache.reserved.remove(&stripe) {
                 cache.pinned.insert(stripe);
             }
-            if cache.holds_host_space(stripe) {
-                return Ok(());
-            }
+            let (is_being_freed, is_held) =
+                (cache.is_being_freed(stripe), cache.holds_host_space(stripe));
             drop(cache);
-            // Hosts that look full may be so because of this very stripe's space.
-            if !self.try_reserve(stripe, Reach::Segment)
-                && !self.try_reserve(stripe, Reach::Regardless)
+            if is_being_freed {
+                self.commit()?;
+            } else if is_held {
+                run.start += 1;
+            } else if !self.try_reserve(stripe, Reach::Segment)
+                && !self.find_kept_space(run.clone())
             {
-                return Err(Error::NoSpace);
+                self.find_space(stripe, Class::Data)?;
             }
         }
+        Ok(())
     }
 
-    /// Sets the pinned stripes aside on disks that are new. The caller holds `allocating`.
-    pub(super) fn allocate_pinned(&self, disks: &[&Disk]) {
-        let segments = self.geometry.segments;
-        let pinned = runs(self.cache.lock().pinned.iter().copied(), u64::MAX);
-        for mut run in pinned {
-            while !run.is_empty() {
-                let part = run.start..run.end.min(segments.segment_of(run.start).end);
-                let pending: Vec<_> = disks.iter().map(|disk| disk.allocate(&part)).collect();
-                pending.into_iter().for_each(|it| drop(it.wait()));
-                run.start = part.end;
-            }
+    /// Hosts may look full because they still hold these very stripes. Then allocating them costs
+    /// nothing, and they are reserved. Otherwise whatever the hosts hold for them is given back.
+    fn find_kept_space(&self, run: Range<u64>) -> bool {
+        let _allocating = self.allocating.lock();
+        let run = self.cache.lock().unheld_start_of(run);
+        if run.is_empty() {
+            return true;
         }
+        let available = || {
+            self.hosts()
+                .map(|(space, _)| space.available_bytes)
+                .sum::<u64>()
+        };
+        let (roster, before) = (self.roster(), available());
+        let is_kept = self.allocate_on(&roster.up(), &run) == Some(true)
+            && before.saturating_sub(available()) < self.geometry.segments.column_bytes();
+        if is_kept {
+            self.cache.lock().reserved.extend(run.map(Stripe));
+        } else {
+            self.release_on(&roster.up(), run.map(Stripe));
+        }
+        is_kept
+    }
+
+    /// Has disks that are new hold the space that is promised for unwritten stripes. If one cannot,
+    /// the promises are withdrawn, so that `write` finds out and not a commit. The caller holds
+    /// `allocating`.
+    pub(super) fn allocate_promised(&self, disks: &[&Disk]) {
+        let cache = self.cache.lock();
+        let promised = runs(cache.pinned.union(&cache.reserved).copied(), u64::MAX);
+        drop(cache);
+        let mut parts = promised
+            .iter()
+            .flat_map(|run| self.geometry.segments.split(run.clone()));
+        if parts.all(|part| self.allocate_on(disks, &part).is_some()) {
+            return;
+        }
+        let mut cache = self.cache.lock();
+        if !std::mem::take(&mut cache.pinned).is_empty() {
+            tracing::warn!("a disk has no room for what fallocate reserved, so that is given up");
+        }
+        cache.reserved.clear();
+        drop(cache);
+        let roster = self.roster();
+        let all = [&roster.up(), disks].concat();
+        self.release_on(&all, promised.into_iter().flatten().map(Stripe));
     }
 }

@@ -56,7 +56,7 @@ impl Array {
     }
 
     /// The space of each host filesystem, and how many disks share it.
-    fn hosts(&self) -> impl Iterator<Item = (HostSpace, u64)> + use<> {
+    pub(super) fn hosts(&self) -> impl Iterator<Item = (HostSpace, u64)> + use<> {
         let roster = self.roster();
         let pending: Vec<_> = roster.up().into_iter().map(Disk::host_space).collect();
         let mut hosts = BTreeMap::new();
@@ -143,26 +143,17 @@ impl Array {
         if cache.holds_host_space(stripe) || length == 0 {
             return cache.holds_host_space(stripe);
         }
-        let wanted = stripe.0..(stripe.0 + length).min(segments.segment_of(stripe.0).end);
-        let run = stripe.0
-            ..stripe.0
-                + wanted
-                    .take_while(|&it| !cache.holds_host_space(Stripe(it)))
-                    .count() as u64;
+        let run = cache
+            .unheld_start_of(stripe.0..(stripe.0 + length).min(segments.segment_of(stripe.0).end));
         drop(cache);
         let roster = self.roster();
-        let pending: Vec<_> = roster.up().iter().map(|disk| disk.allocate(&run)).collect();
-        let results: Vec<_> = pending.into_iter().map(|it| it.wait()).collect();
-        if results
-            .iter()
-            .any(|result| result.as_ref().is_err_and(is_full))
-        {
+        let Some(is_backed) = self.allocate_on(&roster.up(), &run) else {
             self.release_on(&roster.up(), run.map(Stripe));
             return false;
-        }
+        };
         let mut cache = self.cache.lock();
-        cache.is_unbacked = results.iter().any(|result| matches!(result, Ok(false)));
-        if !cache.is_unbacked {
+        cache.is_unbacked = !is_backed;
+        if is_backed {
             cache.host_stripes = cache.host_stripes.saturating_sub(run.end - run.start);
         }
         cache.reserved.extend(run.clone().map(Stripe));
@@ -170,6 +161,15 @@ impl Array {
             window.last = run;
         }
         true
+    }
+
+    /// Allocates a run within one segment. Says whether every host can set space aside, unless one
+    /// is too full.
+    pub(super) fn allocate_on(&self, disks: &[&Disk], run: &Range<u64>) -> Option<bool> {
+        let pending: Vec<_> = disks.iter().map(|disk| disk.allocate(run)).collect();
+        let results: Vec<_> = pending.into_iter().map(|it| it.wait()).collect();
+        let has_room = !results.iter().any(|it| it.as_ref().is_err_and(is_full));
+        has_room.then(|| !results.iter().any(|it| matches!(it, Ok(false))))
     }
 
     /// Gives back the host space of those of these stripes, in order, that nothing uses.
@@ -180,7 +180,7 @@ impl Array {
     }
 
     /// The caller holds `allocating`.
-    fn release_on(&self, disks: &[&Disk], stripes: impl Iterator<Item = Stripe>) {
+    pub(super) fn release_on(&self, disks: &[&Disk], stripes: impl Iterator<Item = Stripe>) {
         let segments = self.geometry.segments;
         let cache = self.cache.lock();
         let unused: Vec<Stripe> = stripes
@@ -285,7 +285,7 @@ impl Array {
         has_grown
     }
 
-    /// Gives a disk that has just been seated its journal, its reserve and the pinned stripes' space.
+    /// Gives a disk that has just been seated its journal, its reserve and the space that is promised.
     pub(super) fn furnish(&self, disks: &[&Disk]) {
         let mut window = self.allocating.lock();
         let size = self.cache.lock().journal_room.max(self.min_journal_bytes());
@@ -293,7 +293,7 @@ impl Array {
         waits.into_iter().for_each(|wait| drop(wait()));
         self.cache.lock().journal_room = size;
         window.has_reserve_files = false;
-        self.allocate_pinned(disks);
+        self.allocate_promised(disks);
     }
 
     fn set_reserve_files(&self, window: &mut Window, bytes: u64) {

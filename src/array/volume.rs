@@ -70,7 +70,7 @@ pub trait Volume: Send + Sync {
 
     /// Sets space aside for the stripes that hold `blocks`, without writing them, so that no write
     /// there fails for lack of it. They count as used until they are discarded, or the volume is
-    /// opened anew. The caller first checks [`Space::free_stripes`], unless it reserves them again.
+    /// opened anew.
     fn reserve(&self, blocks: Range<BlockAddr>) -> Result<()>;
 
     /// Gives back the stripes that lie wholly inside `blocks`, and leaves the rest as it is.

@@ -26,6 +26,14 @@ impl Segments {
         first..first + self.segment_stripes
     }
 
+    /// Cuts a run of stripes at the segments' borders.
+    pub fn split(self, stripes: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let part = move |start: u64| {
+            (start < stripes.end).then(|| start..stripes.end.min(self.segment_of(start).end))
+        };
+        std::iter::successors(part(stripes.start), move |last| part(last.end))
+    }
+
     /// The first stripe of each segment that has a file in the listing.
     pub fn listed(self, listing: &Listing) -> std::collections::BTreeSet<u64> {
         let first = |(file, _): &(FileId, u64)| match file {

@@ -40,6 +40,11 @@ struct Parts {
 impl Fs {
     /// Says what is wrong, if anything is. No other call may be under way.
     pub fn check(&self) -> Verdict {
+        self.check_with(!self.read_only)
+    }
+
+    /// A volume that has been short of space may have given up the blocks that were only reserved.
+    pub fn check_with(&self, has_reservations: bool) -> Verdict {
         let mut census = Census::default();
         let walked = self.store.walk(Key::all(), |key, value| {
             census.count(key, value).map(|()| true)
@@ -67,10 +72,12 @@ impl Fs {
                 .ok_or(format!("{ino:?} has records but no inode"))?;
             parts.check(inode, &mut mapped)?;
         }
-        self.check_space(&mapped)
+        let extents = census.parts.values().flat_map(|parts| &parts.extents);
+        let needed = extents.filter(|extent| extent.written || has_reservations);
+        self.check_space(&mapped, &needed.map(Extent::run).collect())
     }
 
-    fn check_space(&self, mapped: &Runs) -> Verdict {
+    fn check_space(&self, mapped: &Runs, needed: &Runs) -> Verdict {
         let (freeing, owned) = self
             .store
             .freeing_and_owned()
@@ -99,13 +106,13 @@ impl Fs {
             leaked.is_none(),
             "the volume keeps {leaked:?}, which holds nothing"
         );
-        let stored: u64 = owned
+        let stored: u64 = needed
             .iter()
             .flat_map(|run| used.within(run))
             .map(|run| run.end - run.start)
             .sum();
         ensure!(
-            self.read_only || stored == owned.blocks(),
+            stored == needed.blocks(),
             "a file owns blocks that the volume has no stripe for"
         );
         Ok(())

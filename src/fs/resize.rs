@@ -132,7 +132,13 @@ impl Fs {
                     break;
                 }
                 next += match window.piece(next..window.blocks.end) {
-                    Piece::Mapped(extent) => extent.blocks(),
+                    Piece::Mapped(extent) => {
+                        // The volume may have had to give it up.
+                        if !extent.written {
+                            self.volume.reserve(extent.run())?;
+                        }
+                        extent.blocks()
+                    }
                     Piece::Hole { blocks } => {
                         let request = Request {
                             ino,

@@ -338,7 +338,7 @@ impl Simulation {
             self.faults.make_room(&mut self.host.world());
             return self.recover();
         }
-        mounted.fs.check()?;
+        mounted.fs.check_with(!self.faults.is_squeezed)?;
         Ok((mounted, picture))
     }
 
@@ -376,7 +376,7 @@ impl Simulation {
     /// The disks must hold the stripes that files use, and no others.
     fn check_space(&mut self, Mounted { array, fs }: Mounted) -> Verdict {
         fs.close().map_err(failed("close"))?;
-        fs.check()?;
+        fs.check_with(false)?;
         array.close().map_err(failed("close"))?;
         let expected = array.space().used_stripes as usize * self.faults.column_bytes / BLOCK_BYTES;
         for path in &self.faults.paths {

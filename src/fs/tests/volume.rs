@@ -167,8 +167,13 @@ impl Volume for MemoryVolume {
     fn reserve(&self, blocks: Range<BlockAddr>) -> Result<()> {
         // It is no step, so a crash forgets it.
         let stripes = &mut self.enter(true)?.current.stripes;
-        stripes
-            .extend(blocks.start.0 / self.stripe_blocks..blocks.end.0.div_ceil(self.stripe_blocks));
+        for stripe in blocks.start.0 / self.stripe_blocks..blocks.end.0.div_ceil(self.stripe_blocks)
+        {
+            if !stripes.contains(&stripe) && stripes.len() as u64 >= self.capacity {
+                return Err(Error::NoSpace);
+            }
+            stripes.insert(stripe);
+        }
         Ok(())
     }
 

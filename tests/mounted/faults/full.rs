@@ -161,8 +161,26 @@ fn fallocate_holds_space_without_writing_it_as_root() {
         assert!(available(&drive) + 7 * MIB <= free);
         pool.remount();
         fs::remove_file(&path).unwrap();
-        pool.remount();
-        assert!(available(&drive) + MIB >= free, "reserved space leaked");
+        wait_until("the space is back", || {
+            pool.sync();
+            available(&drive) + MIB >= free
+        });
+
+        // A new disk that cannot hold the reservation must not let writes in that it has no room for.
+        reserve();
+        pool.unmount();
+        pool.delete_disks(&[1]);
+        fs::write(drive.join("neighbour"), vec![1; 18 * MIB]).unwrap();
+        pool.mount_with("norebuild");
+        pool.rebuild();
+        assert_eq!(pool.status()["state"], "healthy");
+        let again = rustix::fs::fallocate(open(), FallocateFlags::empty(), 0, 32 * MIB as u64);
+        assert_eq!(again, Err(rustix::io::Errno::NOSPC));
+        let refused = open().write_all(&vec![1; 32 * MIB]).unwrap_err();
+        assert_eq!(refused.raw_os_error(), Some(libc::ENOSPC));
+        pool.sync();
+        fs::remove_file(&path).unwrap();
+        pool.sync();
     });
 }
 

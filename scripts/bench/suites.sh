@@ -152,30 +152,40 @@ suite_busy() {
     done
 }
 
+# sustained SUBJECT: one file of 20 GiB, which outgrows the machine's own caches.
+sustained() {
+    cool "$1"
+    record "one file of 20 GiB: seq-write, MiB/s" "$1" "$(fill "$1" size=20G)"
+    cool "$1"
+    record "one file of 20 GiB: seq-read, MiB/s" "$1" "$(fio_value "$1" seq-read "$READ_MIB" runtime=0)"
+}
+
 suite_large() {
-    local size name started
+    local round=1 size subject started
+    peer_up plain
+    sustained plain
+    take_down plain
+    pool_up 20-GiB 4 2
+    sustained 20-GiB
+    # From here on the pools take turns at the same work: their last 2 GiB.
+    truncate -s 18G "$scratch/20-GiB/mnt/seq.dat"
+    mv "$scratch"/20-GiB/mnt/{seq,old}.dat
+    pool_up 2-GiB 4 2
     for round in $(seq "$rounds"); do
         for size in 20 2; do
-            name="$size GiB"
-            pool_up pool 4 2
-            cool pool
-            record "seq-write, MiB/s" "$name" "$(fill pool "size=${size}G")"
-            cool pool
-            record "seq-read, MiB/s" "$name" "$(fio_value pool seq-read "$READ_MIB" runtime=0)"
-            lose_disk pool 0
-            cool pool
+            subject=$size-GiB
+            rm -f "$scratch/$subject/mnt/seq.dat"
+            cool "$subject"
+            record "seq-write, MiB/s" "$subject" "$(fill "$subject" size=2G)"
+            measure seq-read "$subject"
+            lose_disk "$subject" 0
+            cool "$subject"
             started=$EPOCHREALTIME
-            rebuild pool
-            record "rebuild, MiB/s" "$name" "$(calc "$size * 256 / $(since "$started")")"
-            record "peak memory, MiB" "$name" "$(awk '/^VmHWM/ { print $2 / 1024 }' "/proc/$(pool_status pool .pid)/status")"
-            take_down pool
-            # The same bytes with no pool, to tell the device's own slowing from ours.
-            peer_up plain
-            cool plain
-            record "plain: direct write of the pool's bytes, MiB/s" "$name" "$(fill plain "size=$((size * 1536))M" direct=1)"
-            cool plain
-            record "plain: seq-read, MiB/s" "$name" "$(fio_value plain seq-read "$READ_MIB" runtime=0 "size=${size}G")"
-            take_down plain
+            rebuild "$subject"
+            record "rebuild, MiB/s" "$subject" "$(calc "$size * 256 / $(since "$started")")"
         done
+    done
+    for subject in 20-GiB 2-GiB; do
+        record "peak memory, MiB" "$subject" "$(awk '/^VmHWM/ { print $2 / 1024 }' "/proc/$(pool_status "$subject" .pid)/status")"
     done
 }

@@ -106,17 +106,26 @@ fill() {
     "$zigzagfs" sync "$mnt"
 }
 
+# Each fill follows that of a new pool, whose time shows what the machine does meanwhile.
 refills() {
-    new_pool 'disk_size = "256M"'
-    local round took held
-    printf '\n%-6s %10s %10s %22s\n' fill MiB seconds 'KiB stored when empty'
+    local limit='disk_size = "256M"' round took held new fresh
+    new_pool "$limit"
+    new=$(stored_bytes)
+    printf '\n%-6s %8s %8s %12s %22s\n' fill MiB seconds 'a new pool' 'KiB stored when empty'
     for ((round = 1; round <= 20; round++)); do
+        choose_pool small
+        new_pool "$limit"
+        fresh=$(seconds fill)
+        remove_pool
+        choose_pool pool
         took=$(seconds fill)
         held=$(du -sm "$mnt" | cut -f 1)
         rm "$mnt"/part.*
         "$zigzagfs" sync "$mnt" >/dev/null
-        printf '%-6s %10s %10s %22s\n' "$round" "$held" "$took" "$(($(stored_bytes) / 1024))"
+        printf '%-6s %8s %8s %12s %22s\n' "$round" "$held" "$took" "$fresh" "$(($(stored_bytes) / 1024))"
     done
+    "$zigzagfs" unmount "$mnt" >/dev/null
+    echo "Unmounted, with its journals cut back, it stores $(($(stored_bytes) / 1024)) KiB; when new, $((new / 1024)) KiB."
 }
 
 for part in "${parts[@]}"; do

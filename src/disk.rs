@@ -197,7 +197,11 @@ impl Disk {
 const MAX_FILE_BYTES: usize = 4 << 30;
 
 fn read_file(drive: &dyn Drive, file: FileId) -> io::Result<Vec<u8>> {
-    let mut contents = Vec::new();
+    read_file_into(drive, file, Vec::new())
+}
+
+fn read_file_into(drive: &dyn Drive, file: FileId, mut contents: Vec<u8>) -> io::Result<Vec<u8>> {
+    contents.clear();
     let mut count = 4;
     loop {
         let mut blocks = Block::scratch(count);

@@ -60,12 +60,14 @@ impl Array {
         let roster = self.roster();
         let key = ledger.recorded.journal_key;
         let mut commits: BTreeMap<CommitNo, Found> = BTreeMap::new();
+        let mut buffer = Vec::new();
         for disk in roster.up() {
-            for record in disk.read_journal(key) {
+            for record in disk.read_journal(key, &mut buffer) {
                 let found = commits.entry(record.manifest.number).or_default();
                 found.add(disk.identity.slot, record);
             }
         }
+        drop(buffer);
         self.check_readable(&roster)?;
         let Some((number, last)) = commits.pop_last() else {
             return Ok(CommitNo(0));

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::journal::{self, Manifest, Record};
 use super::label::{self, Found, Label, PoolState};
 use super::{
-    BLOCK_BYTES, Block, CommitNo, Disk, Drive, FileId, Pending, Presence, map, port, read_file,
+    BLOCK_BYTES, Block, CommitNo, Disk, Drive, FileId, Pending, Presence, map, port, read_file_into,
 };
 
 pub(super) struct Books {
@@ -171,17 +171,16 @@ impl Disk {
             .submit(move |drive| files.into_iter().try_for_each(|it| port::sync(drive, it)))
     }
 
-    /// Waits, since the whole file is in memory meanwhile. A read error fails the disk.
-    pub fn read_journal(&self, key: u64) -> Vec<Record> {
-        let slot = self.identity.slot;
+    /// Waits, since the whole file is in `buffer` meanwhile. One buffer can serve every disk: fresh
+    /// memory costs more than the reading. A read error fails the disk.
+    pub fn read_journal(&self, key: u64, buffer: &mut Vec<u8>) -> Vec<Record> {
+        let (slot, lent) = (self.identity.slot, std::mem::take(buffer));
         let scan = move |drive: &dyn Drive| {
-            Ok(journal::scan(
-                &read_file(drive, FileId::Journal)?,
-                key,
-                slot,
-            ))
+            let bytes = read_file_into(drive, FileId::Journal, lent)?;
+            Ok((journal::scan(&bytes, key, slot), bytes))
         };
-        let (records, end) = self.port.submit(scan).wait().unwrap_or_default();
+        let ((records, end), bytes) = self.port.submit(scan).wait().unwrap_or_default();
+        *buffer = bytes;
         // The records may yet be needed, so nothing must be appended over them.
         self.seek_journal(end.next_multiple_of(BLOCK_BYTES as u64));
         records

@@ -3,7 +3,10 @@
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::thread;
 use std::time::Instant;
+
+use rustix::fs::{Mode, OFlags};
 
 use super::control::client::{CLOSING_TIMEOUT, Daemon};
 use super::table;
@@ -34,7 +37,7 @@ pub fn check(file: &PoolFile, mount_point: &Path, access: Access) -> Result<Path
             let why = format!("{:?} is already mounted on {place:?}", mount.pool_file);
             return Err(Error::new(ErrorKind::Busy, why));
         }
-        mount.detach()?;
+        clear(&mount)?;
     }
     let fault = match fs::metadata(&place) {
         Ok(found) if found.is_dir() => return Ok(place),
@@ -43,6 +46,16 @@ pub fn check(file: &PoolFile, mount_point: &Path, access: Access) -> Result<Path
         Err(cause) => format!("cannot be used: {cause}"),
     };
     Err(Error::invalid(format!("the mount point {place:?} {fault}")))
+}
+
+/// Whoever lets go of a mount last waits while the kernel frees all that it has cached, which takes
+/// seconds for a million files. That is left to a thread of its own.
+fn clear(dead: &table::Entry) -> Result<()> {
+    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    let hold = rustix::fs::open(&dead.mount_point, flags, Mode::empty());
+    dead.detach()?;
+    let _ = thread::Builder::new().spawn(move || drop(hold));
+    Ok(())
 }
 
 fn check_device() -> Result<()> {

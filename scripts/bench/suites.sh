@@ -127,9 +127,10 @@ suite_busy() {
     local task
     pool_up pool 4 2
     fio_value pool rand-prepare .error >/dev/null
+    fill pool >/dev/null
     for round in $(seq "$rounds"); do
         cool pool
-        fio_value pool seq-read .error rw=randwrite bs=4k fsync=4096 runtime=2 &>/dev/null &
+        fio_value pool seq-read .error rw=randwrite bs=4k fsync=4096 runtime=2 >/dev/null &
         task=$!
         sleep 0.3
         random_reads busy "reads beside fsyncs of 4096 scattered blocks"

@@ -5,12 +5,16 @@
 
 use std::io::{self, IoSlice};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::journal::{self, Manifest, Record};
 use super::label::{self, Found, Label, PoolState};
 use super::{
     BLOCK_BYTES, Block, CommitNo, Disk, Drive, FileId, Pending, Presence, map, port, read_file_into,
 };
+
+/// How long a commit stays awake for its journals.
+const WATCH: Duration = Duration::from_micros(500);
 
 pub(super) struct Books {
     /// The copy that holds the newer label.
@@ -225,8 +229,9 @@ impl Disk {
                 port::sync(drive, FileId::Journal)?;
                 Ok((drive.presence()?, drive.sector_bytes()))
             });
+        let watch_end = Instant::now() + WATCH;
         move || {
-            let (presence, sector_bytes) = pending.wait()?;
+            let (presence, sector_bytes) = pending.wait_awake_until(watch_end)?;
             self.port.accept(presence);
             if bytes > 0 {
                 self.port.counters.count_write(bytes as usize);

@@ -3,11 +3,11 @@
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
-use super::worker::{Ticket, Workers, timed_out};
+use super::worker::{Ticket, Workers, timed_out, watch_until};
 use super::{Drive, Presence};
 
 /// Why a port was cut off.
@@ -200,6 +200,12 @@ impl<T> Pending<'_, T> {
         let port = self.port;
         let result = self.ticket.wait(port.deadline, || port.is_up());
         result.unwrap_or_else(|| Err(port.give_up()))
+    }
+
+    /// As `wait`, but without sleeping before `end`.
+    pub(super) fn wait_awake_until(self, end: Instant) -> io::Result<T> {
+        watch_until(end, || self.ticket.is_done());
+        self.wait()
     }
 
     /// Any error but a lack of space fails the disk.

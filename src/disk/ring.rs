@@ -9,15 +9,17 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use io_uring::{IoUring, opcode, squeue, types};
 
 use super::transfer::{Direction, Transfer};
-use super::worker::PATIENCE;
-use super::{Drive, Port};
+use super::worker::{PATIENCE, watch_until};
+use super::{BLOCK_BYTES, Drive, Port};
 
 const DEPTH: usize = 128;
+/// How long to stay awake for the few single blocks that a small update reads.
+const WATCH: Duration = Duration::from_micros(200);
 
 static UNAVAILABLE: AtomicBool = AtomicBool::new(false);
 
@@ -165,7 +167,18 @@ impl<'a> Flight<'a> {
         unsafe { self.ring.submission().push(&entry) }.expect("the queue holds DEPTH entries");
     }
 
+    fn is_small(&self) -> bool {
+        let mut requests = self.slots.iter().flatten();
+        (2..=8).contains(&self.len())
+            && requests.all(|(it, _)| it.operands.transfer.bytes <= BLOCK_BYTES)
+    }
+
     fn reap(&mut self, wanted: usize, outcomes: &mut Vec<(usize, Outcome)>) {
+        if self.is_small() && self.ring.submit().is_ok() {
+            watch_until(Instant::now() + WATCH, || {
+                self.ring.completion().len() >= wanted
+            });
+        }
         let patience = types::Timespec::from(PATIENCE);
         let args = types::SubmitArgs::new().timespec(&patience);
         // A timeout or an interruption shows as no answers; the deadline covers anything worse.

@@ -117,6 +117,14 @@ impl Shared {
     }
 }
 
+/// Stays awake until `end` at the latest, yielding to any thread that can run. A fast disk answers
+/// a small request in little more time than it takes to wake an idle processor.
+pub fn watch_until(end: Instant, mut is_done: impl FnMut() -> bool) {
+    while !is_done() && Instant::now() < end {
+        std::thread::yield_now();
+    }
+}
+
 pub fn timed_out(deadline: Duration) -> io::Error {
     io::Error::new(
         io::ErrorKind::TimedOut,
@@ -127,6 +135,10 @@ pub fn timed_out(deadline: Duration) -> io::Error {
 impl<T> Ticket<T> {
     pub fn done(value: T) -> Self {
         Self(Arc::new((Mutex::new(State::Done(value)), Condvar::new())))
+    }
+
+    pub fn is_done(&self) -> bool {
+        matches!(*self.0.0.lock(), State::Done(_))
     }
 
     /// Waits until the call ends, has run for `deadline`, or is no longer `wanted`.

@@ -157,7 +157,6 @@ impl Array {
         changes: &[Change],
     ) -> Result<()> {
         let head = JournalHead::new(manifest, ledger.recorded.journal_key);
-
         let now = self.host.now();
         let checks_all = now - ledger.checked_at >= BYSTANDER_CHECK_INTERVAL;
         if checks_all {

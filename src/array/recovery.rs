@@ -232,7 +232,6 @@ impl Array {
     ) -> Result<()> {
         let (roster, manifest) = (self.roster(), &last.manifest);
         let head = JournalHead::new(manifest, key);
-
         let mut waits = Vec::new();
         for disk in roster.up() {
             let slot = disk.identity.slot;

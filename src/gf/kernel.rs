@@ -89,9 +89,6 @@ where
         // SAFETY: the caller's promises are those of `sweep`.
         unsafe {
             // The sums must stay in registers, beside the sources and factors.
-            if 16 * N <= V::REGISTERS / 2 {
-                self.sweep::<V, 16>(&mut range);
-            }
             if 4 * N <= V::REGISTERS / 2 {
                 self.sweep::<V, 4>(&mut range);
             } else {

@@ -4,7 +4,8 @@
 //! step writes an input or one of its own sources, which is what makes `run` safe.
 //!
 //! A step reads a few pages and the next reads others, which no hardware prefetcher foresees. So
-//! each step fetches ahead, running over into the next, but only the slots that are not in cache.
+//! each step fetches those of the next one's slots that are not in cache. They go to the second
+//! level only: pages compete for the same few sets of the first.
 
 use std::cell::RefCell;
 
@@ -16,8 +17,6 @@ pub const MAX_TARGETS: usize = 4;
 
 /// All steps run on one tile before the next, so that what they share stays in cache.
 const TILE_BYTES: usize = 4096;
-/// How far the fetching runs ahead of the arithmetic.
-const AHEAD_BYTES: usize = 1024;
 /// A tile is taken to be in the second-level cache until this many others have been used.
 const CACHED_TILES: usize = 96;
 
@@ -212,25 +211,15 @@ impl Stage {
         sources.extend(terms.iter().map(|&(source, _)| slots[source].cast_const()));
         let terms = sources.iter().zip(terms);
         let terms = terms.map(|(&source, (_, all))| (source, std::array::from_fn(|i| all[i])));
-        // Where the fetching turns to the next step: between two of the widest sweeps.
-        let turn = len.saturating_sub(AHEAD_BYTES) / 1024 * 1024;
-        let parts = [
-            (0..turn, &self.cold[..], len - turn),
-            (turn..len, next, next_offset.wrapping_sub(turn)),
-        ];
-        for (range, cold, offset) in parts {
-            ahead.clear();
-            ahead.extend(
-                cold.iter()
-                    .map(|&slot| slots[slot].wrapping_add(offset).cast_const()),
-            );
-            let sum = Sum::<_, N, XOR> {
-                targets: std::array::from_fn(|i| slots[targets[i]]),
-                terms: terms.clone(),
-                ahead,
-            };
-            // SAFETY: the range lies within `len`.
-            unsafe { sum.compute::<V>(range) }
-        }
+        ahead.clear();
+        let next = next.iter().map(|&slot| slots[slot]);
+        ahead.extend(next.map(|tile| tile.wrapping_add(next_offset).cast_const()));
+        let sum = Sum::<_, N, XOR> {
+            targets: std::array::from_fn(|i| slots[targets[i]]),
+            terms,
+            ahead,
+        };
+        // SAFETY: the caller's promises.
+        unsafe { sum.compute::<V>(0..len) }
     }
 }

@@ -6,6 +6,7 @@
 
 mod block;
 mod bookkeeping;
+mod burst;
 mod checksum;
 mod directory;
 mod drive;

@@ -424,7 +424,7 @@ impl Drive for Directory {
     }
 
     fn descriptor(&self, id: FileId) -> Option<Arc<File>> {
-        self.is_local
+        (self.is_local && matches!(id, FileId::Segment(_)))
             .then(|| self.handles.read().get(&id).cloned())?
     }
 }

@@ -112,7 +112,7 @@ pub trait Drive: Send + Sync {
         512
     }
 
-    /// The open file, if the kernel can queue reads and writes on it without blocking.
+    /// The open file, if the kernel can queue direct reads and writes on it.
     fn descriptor(&self, _file: FileId) -> Option<Arc<File>> {
         None
     }

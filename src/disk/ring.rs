@@ -1,7 +1,11 @@
-//! Transfers through io_uring: many at once from one thread, with a deadline and no hand-over.
+//! Transfers through io_uring: many at once from one thread.
 //!
 //! This is only a faster route. Whatever it cannot do, or does not do in full, goes back to the
-//! caller to be run on a worker thread, as everything is where io_uring is not available.
+//! caller to be run as plain calls, as everything is where io_uring is not available.
+//!
+//! A write can block inside the call that submits it, and whatever must wait goes to kernel threads
+//! that belong to the submitter. So writes are submitted by their own disk's workers, where a hang
+//! touches no other disk. A caller submits only direct reads that can start at once.
 
 use std::cell::Cell;
 use std::fs::File;
@@ -32,8 +36,8 @@ struct Operands {
     transfer: Transfer,
     vectors: Vec<libc::iovec>,
     file: Arc<File>,
-    /// Keeps the port from counting as drained.
-    _drive: Arc<dyn Drive>,
+    /// Keeps the port from counting as drained, where no worker does.
+    _drive: Option<Arc<dyn Drive>>,
 }
 
 // SAFETY: the vectors point only into the blocks that travel with them.
@@ -54,7 +58,8 @@ pub enum Outcome {
 impl<'a> Request<'a> {
     /// Gives the transfer back if it must take the other route.
     pub fn new(index: usize, port: &'a Port, transfer: Transfer) -> Result<Self, Transfer> {
-        let drive = port.drive().ok().filter(|_| !UNAVAILABLE.load(Relaxed));
+        let suits = transfer.direction == Direction::Read && !UNAVAILABLE.load(Relaxed);
+        let drive = port.drive().ok().filter(|_| suits);
         let Some((file, drive)) = drive.and_then(|it| Some((it.descriptor(transfer.file)?, it)))
         else {
             return Err(transfer);
@@ -63,7 +68,7 @@ impl<'a> Request<'a> {
             transfer,
             vectors: Vec::new(),
             file,
-            _drive: drive,
+            _drive: Some(drive),
         };
         Ok(Self {
             index,
@@ -97,6 +102,7 @@ impl Operands {
         match direction {
             Direction::Read => opcode::Readv::new(file, vectors, count)
                 .offset(offset)
+                .rw_flags(libc::RWF_NOWAIT)
                 .build(),
             Direction::Write => opcode::Writev::new(file, vectors, count)
                 .offset(offset)
@@ -206,7 +212,41 @@ impl<'a> Flight<'a> {
     }
 }
 
-pub fn run(requests: Vec<Request>) -> Vec<(usize, Outcome)> {
+/// Runs writes side by side, for however long they take.
+pub fn write_all(drive: &dyn Drive, writes: Vec<Transfer>) -> Vec<Outcome> {
+    let files: Option<Vec<_>> = writes.iter().map(|it| drive.descriptor(it.file)).collect();
+    let files = files.filter(|it| (2..=DEPTH).contains(&it.len()) && !UNAVAILABLE.load(Relaxed));
+    let Some((files, mut ring)) = files.and_then(|files| Some((files, take_ring()?))) else {
+        return writes.into_iter().map(Outcome::Retry).collect();
+    };
+    let operands = |(transfer, file)| Operands {
+        transfer,
+        vectors: Vec::new(),
+        file,
+        _drive: None,
+    };
+    let mut writes: Vec<_> = writes.into_iter().zip(files).map(operands).collect();
+    for (slot, write) in (0..).zip(&mut writes) {
+        // SAFETY: the operands stay in `writes` until the kernel has answered for all of them.
+        unsafe { ring.submission().push(&write.entry().user_data(slot)) }
+            .expect("the queue holds DEPTH entries");
+    }
+    while ring.completion().len() < writes.len() {
+        // An interruption, or a passing lack of memory. The caller's deadline covers worse.
+        if ring.submit_and_wait(writes.len()).is_err() {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+    let mut results = vec![0; writes.len()];
+    for answer in ring.completion() {
+        results[answer.user_data() as usize] = answer.result();
+    }
+    RING.set(Some(ring));
+    let answered = writes.into_iter().zip(results);
+    answered.map(|(it, result)| it.outcome(result)).collect()
+}
+
+pub fn read_all(requests: Vec<Request>) -> Vec<(usize, Outcome)> {
     let mut outcomes = Vec::with_capacity(requests.len());
     let mut requests = requests.into_iter();
     if let Some(ring) = (requests.len() > 0).then(take_ring).flatten() {

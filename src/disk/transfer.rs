@@ -3,6 +3,7 @@
 use std::io::{self, IoSlice, IoSliceMut};
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::burst::Burst;
 use super::{BLOCK_BYTES, Block, Drive, FileId, Port, ring};
 
 /// The longest transfer, in blocks.
@@ -88,14 +89,18 @@ pub fn run_all(batch: Vec<(&Port, Transfer)>) -> Vec<io::Result<Transfer>> {
         .collect();
     let mut results: Vec<Option<io::Result<Transfer>>> = Vec::new();
     results.resize_with(batch.len(), || None);
-    let (mut queued, mut threaded) = (Vec::new(), Vec::new());
+    let (mut queued, mut threaded, mut bursts) = (Vec::new(), Vec::new(), Vec::new());
     for (index, (port, transfer)) in batch.into_iter().enumerate() {
         match ring::Request::new(index, port, transfer) {
             Ok(request) => queued.push(request),
+            Err(transfer) if Burst::suits(port, &transfer) => {
+                Burst::add(&mut bursts, index, port, transfer);
+            }
             Err(transfer) => threaded.push((index, port.submit(|drive| transfer.run(drive)))),
         }
     }
-    for (index, outcome) in ring::run(queued) {
+    Burst::run_all(bursts, &mut results);
+    for (index, outcome) in ring::read_all(queued) {
         let port = kinds[index].0;
         match outcome {
             ring::Outcome::Done(transfer) => results[index] = Some(Ok(transfer)),

@@ -16,7 +16,11 @@ pub struct Ext4 {
 
 impl Ext4 {
     pub fn mounted(scratch: &Scratch, name: &str, mebibytes: usize) -> Self {
-        let (image, place) = (scratch.join(format!("{name}.img")), scratch.directory(name));
+        let image = scratch.join(format!("{name}.img"));
+        Self::mounted_from(image, scratch.directory(name), mebibytes)
+    }
+
+    pub fn mounted_from(image: PathBuf, place: PathBuf, mebibytes: usize) -> Self {
         let file = File::create(&image).unwrap();
         file.set_len((mebibytes * MIB) as u64).unwrap();
         let arguments = ["-q", "-b", "4096", "-m", "0"];
@@ -41,6 +45,16 @@ impl Ext4 {
         });
     }
 
+    /// Every write to it waits until the result is dropped.
+    pub fn freeze(&self) -> Frozen<'_> {
+        Command::new("fsfreeze")
+            .arg("-f")
+            .arg(&self.place)
+            .run()
+            .ok();
+        Frozen(&self.place)
+    }
+
     /// Stops the filesystem without flushing its log or its cache.
     pub fn cut_power(&self) {
         const EXT4_IOC_SHUTDOWN: u32 = 0x8004_587d;
@@ -50,6 +64,14 @@ impl Ext4 {
         let outcome =
             unsafe { libc::ioctl(top.as_raw_fd(), EXT4_IOC_SHUTDOWN as _, &NO_LOG_FLUSH) };
         assert_eq!(outcome, 0, "{}", std::io::Error::last_os_error());
+    }
+}
+
+pub struct Frozen<'a>(&'a Path);
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        let _ = Command::new("fsfreeze").arg("-u").arg(self.0).status();
     }
 }
 

@@ -1,4 +1,4 @@
-//! A disk that stops answering: it lies behind bindfs, whose process is stopped.
+//! A disk that stops answering: it lies behind a stopped bindfs, or on a frozen ext4.
 
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
@@ -7,7 +7,7 @@ use std::thread;
 use rustix::process::Signal;
 
 use super::MIB;
-use super::drive::pool_with_disk_at;
+use super::drive::{Ext4, pool_with_disk_at};
 use super::image::{Image, with_image};
 use crate::harness::*;
 
@@ -84,6 +84,85 @@ fn status_and_df_answer_while_a_read_and_a_sync_wait_for_a_disk() {
         reader.join().and(writer.join()).unwrap();
         assert!(pool.status()["last_rebuild"].is_null());
         assert_eq!(pool.scrub(), 0);
+        pool.unmount();
+    });
+}
+
+/// Waits until disk 0 is failed, and asserts that the pool goes on with all the others.
+#[track_caller]
+fn assert_only_the_first_disk_fails(pool: &Pool, image: &mut Image) {
+    pool.wait_for_disk(0, "faulted");
+    image.scribble(20);
+    pool.sync();
+    let status = pool.status();
+    let errors: Vec<_> = (1..6).map(|it| &status["disks"][it]["io_errors"]).collect();
+    assert_eq!(errors, [0; 5], "{status:#}");
+    image.verify();
+}
+
+#[test]
+fn a_local_disk_that_hangs_in_a_checkpoint_takes_no_other_with_it_as_root() {
+    with_private_mounts(|| {
+        let scratch = Scratch::new();
+        let drive = Ext4::mounted(&scratch, "drive", 96);
+        let pool = pool_with_disk_at(scratch, 0, drive.place.join("disk"), "disk_deadline = 5");
+        let (pool, mut image) = with_image(pool, "defaults", 16);
+        image.overwrite((0..image.blocks()).step_by(2));
+        pool.sync();
+        let frozen = drive.freeze();
+        // In case the checkpoint came first.
+        image.overwrite(0..16);
+        assert_only_the_first_disk_fails(&pool, &mut image);
+        pool.heals_from(|| drop(frozen));
+        pool.assert_whole(|| image.verify());
+    });
+}
+
+#[test]
+fn a_device_that_hangs_while_its_filesystem_commits_is_failed_in_time_as_root() {
+    with_private_mounts(|| {
+        let scratch = Scratch::new();
+        let below = Ext4::mounted(&scratch, "below", 96);
+        let drive = Ext4::mounted_from(below.place.join("image"), scratch.directory("drive"), 64);
+        let pool = pool_with_disk_at(scratch, 0, drive.place.join("disk"), "disk_deadline = 5");
+        let (pool, mut image) = with_image(pool, "defaults", 4);
+        image.overwrite(0..4);
+        pool.sync();
+        let frozen = below.freeze();
+        let mut commit = Command::new("sync")
+            .arg("-f")
+            .arg(&drive.place)
+            .spawn()
+            .unwrap();
+        image.overwrite(4..8);
+        assert_only_the_first_disk_fails(&pool, &mut image);
+        pool.heals_from(|| drop(frozen));
+        assert!(commit.wait().unwrap().success());
+        pool.assert_whole(|| image.verify());
+        drive.unmount();
+    });
+}
+
+#[test]
+fn a_spare_takes_over_from_a_disk_that_hangs_while_it_is_rebuilt_as_root() {
+    with_private_mounts(|| {
+        let scratch = Scratch::new();
+        let drive = Ext4::mounted(&scratch, "drive", 96);
+        let lines = "disk_deadline = 5\nspares = ['spare']";
+        let pool = pool_with_disk_at(scratch, 0, drive.place.join("disk"), lines);
+        let (pool, image) = with_image(pool, "defaults", 16);
+        pool.run("pause", &["rebuild"]).ok();
+        pool.delete_disks(&[0]);
+        pool.wait_for("it has begun", |it| it["progress"]["task"] == "rebuild");
+        // Opens the new disk's first files.
+        Image::create(&pool, "new", 4 * MIB);
+        let _frozen = drive.freeze();
+        let report = pool.heals_from(|| drop(pool.run("resume", &["rebuild"]).ok()));
+        assert_eq!(
+            report["disks"][0].as_str(),
+            pool.scratch.join("spare").to_str()
+        );
+        image.verify();
         pool.unmount();
     });
 }

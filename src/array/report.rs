@@ -101,6 +101,8 @@ pub struct Report {
     pub pool_id: u128,
     pub format: Format,
     pub health: Health,
+    /// Whether any block is known to be beyond repair.
+    pub has_damage: bool,
     /// How many more disks can be lost now.
     pub redundancy: usize,
     /// Why a pool that was asked to be writable is not.

@@ -108,6 +108,7 @@ impl Array {
             pool_id: self.pool_id,
             format: Format::from(&geometry.shape),
             health,
+            has_damage,
             redundancy: spare_disks
                 .unwrap_or(0)
                 .saturating_sub(has_bad_blocks.into()),

@@ -23,7 +23,7 @@ pub struct Damage {
 }
 
 impl Damage {
-    fn unknown(why: String) -> Self {
+    pub fn unknown(why: String) -> Self {
         Self {
             files: Vec::new(),
             unlisted: Some(why),

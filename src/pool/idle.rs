@@ -29,10 +29,14 @@ pub fn status(file: &PoolFile, labels: Report) -> Result<Status> {
     let (own_file, is_readable) = (file.clone(), labels.health != Health::Failed);
     let look = move || is_readable.then(|| look_inside(&own_file).ok())?;
     let inside = patience::within(GLANCE, look).flatten();
+    let damage = match labels.has_damage {
+        true => Damage::unknown("the pool is in use, or too slow to search; scrub it".into()),
+        false => Damage::default(),
+    };
     let mut status = inside.unwrap_or_else(|| Status {
         used_bytes: None,
         free_bytes: None,
-        ..Status::of(file, labels, Damage::default())
+        ..Status::of(file, labels, damage)
     });
     // The only traffic has been this look.
     for disk in &mut status.disks {

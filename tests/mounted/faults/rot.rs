@@ -115,6 +115,12 @@ fn past_r_only_the_damaged_range_is_lost_and_its_file_is_named() {
     ["status", "scrub"].into_iter().for_each(assert_listed);
     pool.unmount();
     ["status", "scrub"].into_iter().for_each(assert_listed);
+    // While another command has the disks, the files cannot be looked up.
+    let label = fs::File::open(pool.disks[1].join("label")).unwrap();
+    label.lock().unwrap();
+    let report = pool.run("status", &["--json"]).exits(3).json();
+    assert!(report["unlisted_damage"].is_string(), "{report:#}");
+    label.unlock().unwrap();
 
     // A rebuild goes on past what it cannot recover.
     pool.delete_disks(&[5]);

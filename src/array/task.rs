@@ -226,3 +226,44 @@ impl Array {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::array::{BlockAddr, Format, Layout, Volume};
+
+    #[test]
+    fn a_task_takes_small_steps_and_rests_once_users_are_at_work() {
+        let scratch = tempfile::tempdir().unwrap();
+        let disks = ["a", "b", "c"].map(|name| scratch.path().join(name));
+        let format = Format {
+            code: "zigzag".into(),
+            data: 2,
+            parity: 1,
+            rows: None,
+            sub_symbol_bytes: None,
+            layout: Layout::Fixed,
+        };
+        let options = Options {
+            scrub_interval: None,
+            ..Options::default()
+        };
+        let array = Array::create(&disks, &format, options).unwrap();
+        array.start(Box::new(drop));
+        let use_it = || array.read(BlockAddr(0), &mut [0; BLOCK_BYTES]).unwrap();
+        for task in [Task::Scrub, Task::Rebuild] {
+            let mut pace = Pace::new(&array, task);
+            assert!(pace.next_step(1, || true).unwrap() > 1);
+            use_it();
+            let (started_at, work) = (Instant::now(), Duration::from_millis(10));
+            assert_eq!(pace.next_step(1, || true).unwrap(), 1);
+            std::thread::sleep(work);
+            use_it();
+            pace.step_done(1);
+            assert!(started_at.elapsed() >= 4 * work);
+            std::thread::sleep(QUIET);
+            assert!(pace.next_step(1, || true).unwrap() > 1);
+        }
+        array.close().unwrap();
+    }
+}

@@ -137,11 +137,17 @@ impl Volume for Array {
     }
 
     fn used(&self) -> Vec<Range<BlockAddr>> {
-        let runs = crate::disk::journal::runs(self.cache.lock().used(), u64::MAX);
+        let used = self.cache.lock().used_before(Stripe(u64::MAX));
+        let runs = crate::disk::journal::runs(used, u64::MAX);
         let start = |stripe| self.geometry.address(Stripe(stripe), 0);
         runs.into_iter()
             .map(|run| start(run.start)..start(run.end))
             .collect()
+    }
+
+    fn used_before(&self, end: BlockAddr) -> u64 {
+        let end = Stripe(end.0 / self.stripe_blocks());
+        self.cache.lock().used_before(end).len() as u64
     }
 
     fn damaged(&self) -> Vec<Range<BlockAddr>> {

@@ -153,10 +153,13 @@ impl Cache {
         run.start..held.unwrap_or(run.end)
     }
 
-    pub fn used(&self) -> BTreeSet<Stripe> {
+    pub fn used_before(&self, end: Stripe) -> BTreeSet<Stripe> {
         let live = self.map.from(Stripe(0)).map(|(stripe, _)| stripe);
         let unborn = self.straight.keys().chain(self.filling.keys());
-        let all = live.chain(unborn.chain(&self.pinned).copied());
+        let all = live
+            .take_while(|&stripe| stripe < end)
+            .chain(unborn.copied().filter(|&stripe| stripe < end))
+            .chain(self.pinned.range(..end).copied());
         all.filter(|&stripe| !self.is_being_freed(stripe)).collect()
     }
 

@@ -74,27 +74,30 @@ impl Array {
         is_kept
     }
 
-    /// Has disks that are new hold the space that is promised for unwritten stripes. If one cannot,
-    /// the promises are withdrawn, so that `write` finds out and not a commit. The caller holds
-    /// `allocating`.
-    pub(super) fn allocate_promised(&self, disks: &[&Disk]) {
-        let cache = self.cache.lock();
-        let promised = runs(cache.pinned.union(&cache.reserved).copied(), u64::MAX);
-        drop(cache);
-        let mut parts = promised
-            .iter()
-            .flat_map(|run| self.geometry.segments.split(run.clone()));
-        if parts.all(|part| self.allocate_on(disks, &part).is_some()) {
-            return;
-        }
+    /// Has disks that are new hold the space that is pinned. If one cannot, the pins are given up,
+    /// so that `write` finds out and not a commit. The caller holds `allocating`.
+    pub(super) fn allocate_pinned(&self, disks: &[&Disk]) {
         let mut cache = self.cache.lock();
-        if !std::mem::take(&mut cache.pinned).is_empty() {
-            tracing::warn!("a disk has no room for what fallocate reserved, so that is given up");
-        }
-        cache.reserved.clear();
+        let in_readiness = std::mem::take(&mut cache.reserved);
+        let pinned = runs(cache.pinned.iter().copied(), u64::MAX);
         drop(cache);
         let roster = self.roster();
         let all = [&roster.up(), disks].concat();
-        self.release_on(&all, promised.into_iter().flatten().map(Stripe));
+        self.release_on(&all, in_readiness.into_iter());
+        let mut parts = pinned
+            .into_iter()
+            .flat_map(|run| self.geometry.segments.split(run));
+        if !parts.all(|part| self.allocate_on(disks, &part).is_some()) {
+            self.give_up_pins(&all);
+        }
+    }
+
+    /// The caller holds `allocating`.
+    pub(super) fn give_up_pins(&self, disks: &[&Disk]) {
+        let pinned = std::mem::take(&mut self.cache.lock().pinned);
+        if !pinned.is_empty() {
+            tracing::warn!("a disk has no room for what fallocate reserved, so that is given up");
+        }
+        self.release_on(disks, pinned.into_iter());
     }
 }

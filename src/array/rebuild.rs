@@ -297,6 +297,26 @@ impl Array {
         stripe: Stripe,
         targets: impl Fn(Life) -> Vec<&'a Disk>,
     ) -> Result<Rebuilt> {
+        let (rebuilt, full) = self.try_write_columns(roster, stripe, &targets)?;
+        if full.is_empty() {
+            return Ok(rebuilt);
+        }
+        // What has been written comes before what is only reserved.
+        let allocating = self.allocating.lock();
+        self.give_up_pins(&[self.roster().up(), full].concat());
+        drop(allocating);
+        let (rebuilt, full) = self.try_write_columns(roster, stripe, &targets)?;
+        full.into_iter().for_each(Disk::fail_as_full);
+        Ok(rebuilt)
+    }
+
+    /// Also gives the disks that were too full.
+    fn try_write_columns<'a>(
+        &self,
+        roster: &Roster,
+        stripe: Stripe,
+        targets: impl Fn(Life) -> Vec<&'a Disk>,
+    ) -> Result<(Rebuilt, Vec<&'a Disk>)> {
         let geometry = &self.geometry;
         let _reading = self.stripe_lock(stripe).read();
         let life = self.cache.lock().map.get(stripe);
@@ -330,15 +350,14 @@ impl Array {
                 blocks,
             }
         };
-        write_columns(targets.iter().map(write).collect())
-            .into_iter()
-            .for_each(Disk::fail_as_full);
-        Ok(Rebuilt {
+        let full = write_columns(targets.iter().map(write).collect());
+        let rebuilt = Rebuilt {
             stripe,
             life,
             columns: columns.len() as u64,
             blocks_read: work.blocks_read,
-        })
+        };
+        Ok((rebuilt, full))
     }
 }
 

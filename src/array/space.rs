@@ -285,7 +285,7 @@ impl Array {
         has_grown
     }
 
-    /// Gives a disk that has just been seated its journal, its reserve and the space that is promised.
+    /// Gives a disk that has just been seated its journal, its reserve and the space that is pinned.
     pub(super) fn furnish(&self, disks: &[&Disk]) {
         let mut window = self.allocating.lock();
         let size = self.cache.lock().journal_room.max(self.min_journal_bytes());
@@ -293,7 +293,7 @@ impl Array {
         waits.into_iter().for_each(|wait| drop(wait()));
         self.cache.lock().journal_room = size;
         window.has_reserve_files = false;
-        self.allocate_promised(disks);
+        self.allocate_pinned(disks);
     }
 
     fn set_reserve_files(&self, window: &mut Window, bytes: u64) {

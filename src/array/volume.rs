@@ -87,6 +87,9 @@ pub trait Volume: Send + Sync {
     /// The runs of stripes that `space().used_stripes` counts, as addresses, in order.
     fn used(&self) -> Vec<Range<BlockAddr>>;
 
+    /// How many of those stripes lie before `end`, which is the start of one.
+    fn used_before(&self, end: BlockAddr) -> u64;
+
     /// The blocks known to be beyond repair, in order. Overwriting or discarding one clears it.
     fn damaged(&self) -> Vec<Range<BlockAddr>>;
 

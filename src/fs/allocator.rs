@@ -95,7 +95,7 @@ impl Allocator {
     }
 
     /// All blocks of the stripes that have been started and not discarded.
-    pub fn used_blocks(&self) -> u64 {
+    fn used_blocks(&self) -> u64 {
         (self.area.end - self.area.start) - self.unused.blocks()
     }
 

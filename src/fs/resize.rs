@@ -25,6 +25,8 @@ pub enum Fallocate {
     PunchHole,
     /// Zeroes the range and reserves it.
     ZeroRange,
+    /// Zeroes the range. The blocks that it has stay reserved, and its holes stay holes.
+    Clear,
 }
 
 impl Fs {
@@ -43,7 +45,7 @@ impl Fs {
             let _lock = self.locks.exclusive(ino);
             let mut inode = self.store.inode(ino)?;
             inode.require_file()?;
-            if what != Fallocate::PunchHole {
+            if matches!(what, Fallocate::Reserve | Fallocate::ZeroRange) {
                 self.reserve(&mut inode, blocks_around(&bytes))?;
             }
             if what != Fallocate::Reserve {

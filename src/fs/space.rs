@@ -1,6 +1,7 @@
 //! Finding room for data and names, giving it back, and saying how much there is.
 
 use super::allocator::Request;
+use super::region::data_start;
 use super::runs::{Run, Runs};
 use super::{BLOCK, Fs, Result};
 use crate::array;
@@ -139,21 +140,18 @@ impl Fs {
             *self.overdraft.lock() = None;
             return true;
         }
-        let fresh = Overdraft {
+        let fresh = || Overdraft {
             bytes_left: OVERDRAFT_BYTES,
             stripes: self.namespace_stripes(),
         };
         let mut overdraft = self.overdraft.lock();
-        let left = &mut overdraft.get_or_insert(fresh).bytes_left;
+        let left = &mut overdraft.get_or_insert_with(fresh).bytes_left;
         left.checked_sub(bytes).map(|rest| *left = rest).is_some()
     }
 
     fn namespace_stripes(&self) -> u64 {
-        let data_stripes = self.allocator.lock().used_blocks() / self.volume.stripe_blocks();
         self.volume
-            .space()
-            .used_stripes
-            .saturating_sub(data_stripes)
+            .used_before(data_start(self.volume.stripe_blocks()))
     }
 
     /// Notes that the namespace has room for about `bytes` more.

@@ -36,8 +36,8 @@ impl Fs {
         Ok(written? as usize)
     }
 
-    /// Copies up to `length` bytes between files, or ranges of one that do not overlap. Holes stay
-    /// holes. `from` and `to` are each a file and an offset in it.
+    /// Copies up to `length` bytes between files, or ranges of one that do not overlap. A hole takes
+    /// no new blocks. `from` and `to` are each a file and an offset in it.
     pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), length: u64) -> Result<u64> {
         let length = length.min(self.getattr(from.0)?.size.saturating_sub(from.1));
         require(to.1.saturating_add(length) <= SIZE_MAX, Errno::FBIG)?;
@@ -51,7 +51,7 @@ impl Fs {
                 self.fallocate(
                     to.0,
                     target..target + hole,
-                    Fallocate::PunchHole,
+                    Fallocate::Clear,
                     done + hole < length,
                 )?;
                 return Ok(hole);

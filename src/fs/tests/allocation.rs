@@ -219,6 +219,23 @@ fn a_huge_sparse_file_and_its_copy_cost_only_their_data() {
 }
 
 #[test]
+fn a_copied_hole_zeroes_the_target_and_keeps_its_space() {
+    let rig = Rig::new();
+    let (source, target) = (rig.file("source", b""), rig.file("target", &noise(1, MIB)));
+    let size = 2 * MIB as u64;
+    rig.truncate(source, size);
+    rig.fs
+        .fallocate(target, 0..size, Fallocate::Reserve, false)
+        .unwrap();
+    assert_eq!(
+        rig.fs.copy_range((source, 0), (target, 0), size).unwrap(),
+        size
+    );
+    assert_eq!(rig.fs.getattr(target).unwrap().blocks, size / BLOCK);
+    assert!(rig.contents(target) == vec![0; 2 * MIB]);
+}
+
+#[test]
 fn only_a_sequential_reader_is_fetched_for() {
     let rig = Rig::new();
     let file = rig.file("file", &noise(1, 40 * MIB));

@@ -185,6 +185,7 @@ impl Run {
                         Fallocate::Reserve,
                         Fallocate::PunchHole,
                         Fallocate::ZeroRange,
+                        Fallocate::Clear,
                     ])
                     .unwrap();
                 let keep_size = self.rng.bool();

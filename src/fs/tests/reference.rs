@@ -57,6 +57,7 @@ impl Node {
         let outside = |block: &u64| block * BLOCK < bytes.start || (block + 1) * BLOCK > bytes.end;
         match what {
             Fallocate::PunchHole => self.blocks.retain(outside),
+            Fallocate::Clear => {}
             _ => self.blocks.extend(touched(&bytes)),
         }
         if what != Fallocate::Reserve {

@@ -220,6 +220,16 @@ impl Volume for MemoryVolume {
         runs.iter().collect()
     }
 
+    fn used_before(&self, end: BlockAddr) -> u64 {
+        let is_before = |stripe: &&u64| **stripe * self.stripe_blocks < end.0;
+        self.state()
+            .current
+            .stripes
+            .iter()
+            .filter(is_before)
+            .count() as u64
+    }
+
     fn damaged(&self) -> Vec<Range<BlockAddr>> {
         self.state().damaged.iter().collect()
     }

@@ -211,3 +211,44 @@ fn a_drive_too_full_to_rebuild_on_does_not_hold_the_pool_up_as_root() {
         pool.assert_whole(|| image.verify());
     });
 }
+
+/// Holds 32 MiB and has more reserved. Then disk 1 is rebuilt on a drive of 16 MiB.
+fn moved_to_a_small_drive(reserved_mebibytes: usize) -> (Pool, Image) {
+    let (pool, image) = with_image(Pool::new(4, 2), "norebuild", 32);
+    let file = File::create(pool.mnt.join("reserved")).unwrap();
+    let bytes = (reserved_mebibytes * MIB) as u64;
+    rustix::fs::fallocate(file, FallocateFlags::empty(), 0, bytes).unwrap();
+    pool.sync();
+    mount_small_tmpfs(&pool.scratch.join("drive"), 16);
+    pool.delete_disks(&[1]);
+    pool.run("replace", &["d1", "drive/disk"]).ok();
+    assert_eq!(pool.status()["state"], "healthy");
+    (pool, image)
+}
+
+#[test]
+fn a_new_disk_keeps_reservations_only_if_the_data_fits_beside_them_as_root() {
+    with_private_mounts(|| {
+        for (reserved_mebibytes, fits) in [(18, true), (44, false)] {
+            let (pool, image) = moved_to_a_small_drive(reserved_mebibytes);
+            assert_eq!(pool.log().contains("given up"), !fits);
+            image.verify();
+        }
+    });
+}
+
+#[test]
+fn a_full_pool_can_delete_after_a_reservation_was_given_up_as_root() {
+    with_private_mounts(|| {
+        let (pool, image) = moved_to_a_small_drive(200);
+        let filler = pool.mnt.join("filler");
+        fill(&filler);
+        let create = |number: usize| File::create(pool.mnt.join(format!("{number:0200}"))).err();
+        let refusal = (0..50_000).find_map(create).unwrap();
+        assert_eq!(refusal.raw_os_error(), Some(libc::ENOSPC));
+        pool.sync();
+        fs::remove_file(filler).unwrap();
+        pool.remount();
+        image.verify();
+    });
+}

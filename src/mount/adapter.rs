@@ -6,6 +6,7 @@
 
 mod convert;
 mod linger;
+mod privileges;
 mod requests;
 mod seek;
 
@@ -13,19 +14,21 @@ use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{io, thread};
 
 use fuser::{
     Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEntry, ReplyOpen, Session, WriteFlags,
+    Notifier, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEntry, ReplyOpen, Session,
+    WriteFlags,
 };
 
 use crate::array::BLOCK_BYTES;
-use crate::fs::{self, Changes, Fs, Ino, Inode, NewNode};
-use convert::{Caller, answer, attr, errno};
+use crate::fs::{self, Fs, Ino, Inode, NewNode};
+use convert::{answer, attr, errno};
 use linger::Linger;
+use privileges::Caller;
 use seek::PageCache;
 
 const TTL: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -59,6 +62,7 @@ pub struct Adapter {
     offered: InitFlags,
     page_cache: PageCache,
     linger: Arc<Linger>,
+    kernel: Arc<OnceLock<Notifier>>,
 }
 
 impl Adapter {
@@ -68,13 +72,16 @@ impl Adapter {
             offered: InitFlags::empty(),
             page_cache: PageCache::default(),
             linger: Arc::default(),
+            kernel: Arc::default(),
         }
     }
 
     /// Gives a function to call with the session, once that exists.
     pub fn connector(&self) -> impl FnOnce(&Session<Self>) -> io::Result<()> + use<> {
         let (page_cache, linger) = (self.page_cache.clone(), self.linger.clone());
+        let kernel = self.kernel.clone();
         move |session| {
+            kernel.get_or_init(|| session.notifier());
             linger.connect(session.as_fd().try_clone_to_owned()?);
             page_cache.connect(session.notifier())
         }
@@ -127,35 +134,6 @@ impl Adapter {
         });
     }
 
-    /// `revoke` is the kernel's wish that the setuid and setgid bits go.
-    fn change(
-        &self,
-        caller: Caller,
-        ino: Ino,
-        mut changes: Changes,
-        revoke: bool,
-    ) -> fs::Result<Inode> {
-        // An empty request is all that is left of that wish for chown(-1, -1), fallocate and
-        // copy_file_range.
-        if revoke || changes == Changes::default() {
-            changes.revoked = caller.revokes(&self.fs.getattr(ino)?);
-        }
-        self.fs.setattr(ino, &changes)
-    }
-
-    fn revoke(&self, ino: Ino, revoked: u32) -> fs::Result<()> {
-        if revoked != 0 {
-            self.fs.setattr(
-                ino,
-                &Changes {
-                    revoked,
-                    ..Changes::default()
-                },
-            )?;
-        }
-        Ok(())
-    }
-
     fn write_data(
         &self,
         caller: Caller,
@@ -165,7 +143,7 @@ impl Adapter {
         flags: WriteFlags,
     ) -> fs::Result<usize> {
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-            self.revoke(ino, caller.revokes(&self.fs.getattr(ino)?))?;
+            self.revoke_for_writer(caller, ino)?;
         }
         let write_from = |done: usize| {
             self.patiently(|| self.fs.write(ino, offset + done as u64, &data[done..]))
@@ -188,27 +166,6 @@ impl Adapter {
             }
             outcome => outcome,
         }
-    }
-
-    fn set_xattr(
-        &self,
-        caller: Caller,
-        ino: Ino,
-        name: &[u8],
-        value: &[u8],
-        flags: i32,
-    ) -> fs::Result<()> {
-        self.fs
-            .set_xattr(ino, name, value, convert::set_xattr(flags)?)?;
-        if name != fs::ACCESS_ACL {
-            return Ok(());
-        }
-        // Whoever sets an ACL on a file of another group takes away its setgid bit.
-        let inode = self.fs.getattr(ino)?;
-        if inode.permissions & libc::S_ISGID != 0 && !caller.may_keep_setgid(inode.gid) {
-            self.revoke(ino, libc::S_ISGID)?;
-        }
-        Ok(())
     }
 
     fn list(&self, directory: Ino, after: u64, reply: &mut ReplyDirectory) -> fs::Result<()> {

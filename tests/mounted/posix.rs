@@ -9,7 +9,7 @@ use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 use std::{io, ptr, thread};
 
-use rustix::fs::{AtFlags, CWD, FallocateFlags, RenameFlags, SeekFrom};
+use rustix::fs::{AtFlags, CWD, FallocateFlags, RenameFlags, SeekFrom, StatxFlags};
 use rustix::io::Errno;
 
 use crate::harness::{NOBODY, Pool, Run, require_root, seeded_bytes, wait_until};
@@ -249,7 +249,15 @@ fn assert_like_tmpfs(pool: &Pool, setup: &str, action: &str) {
         .ok();
         let acted = shell(action).uid(NOBODY).gid(NOBODY).run();
         let state = "stat -c '%n %a %U %G' *; getfacl *; getfattr -d -m security.cap *";
-        (acted.code, acted.stdout, shell(state).run().ok())
+        // Asked for nothing else, the kernel gives the mode that it would run the file with.
+        let cached = rustix::fs::statx(
+            CWD,
+            place.path().join("f"),
+            AtFlags::empty(),
+            StatxFlags::MODE,
+        );
+        let mode = cached.unwrap().stx_mode;
+        (acted.code, acted.stdout, mode, shell(state).run().ok())
     });
     assert_eq!(outcomes[0], outcomes[1], "after `{setup}` and `{action}`");
 }
@@ -267,6 +275,7 @@ fn privileges_and_acls_behave_as_on_a_kernel_filesystem_as_root() {
         "truncate -s 1 f",
         "fallocate -l 9000 f",
         "cp g f",
+        "fallocate -p -l 2 f",
         "dd if=g of=f oflag=direct conv=notrunc,sync bs=4096",
         "chgrp nogroup f",
         "touch f",
@@ -287,6 +296,9 @@ fn privileges_and_acls_behave_as_on_a_kernel_filesystem_as_root() {
         ("chmod 600 f; setfacl -m u:nobody:r f", "cat f"),
         ("chmod 600 f; setfacl -m u:nobody:r f; chmod g= f", "cat f"),
         ("setfacl -m u:nobody:- f; setfacl -b f", "cat f"),
+        ("chmod 6755 f", "chown : f || true"),
+        ("chown nobody f; chmod 6755 f", "chown : f"),
+        ("chmod 6755 f; setfacl -m u:nobody:w f", "echo more >> f"),
         (
             "setfacl -m d:g:daemon:rwx,d:o::- .",
             "umask 077; mkdir d; touch n d/n; mkfifo p",

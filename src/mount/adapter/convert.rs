@@ -2,9 +2,7 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use fuser::{
-    Errno, FileAttr, FileType, INodeNo, Owner, RenameFlags, ReplyXattr, Request, TimeOrNow,
-};
+use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, RenameFlags, ReplyXattr, TimeOrNow};
 use rustix::io::Errno as Refusal;
 
 use crate::array::BLOCK_BYTES;
@@ -137,45 +135,5 @@ pub fn reply_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
         0 => reply.size(bytes.len() as u32),
         room if room < bytes.len() => reply.error(Errno::ERANGE),
         _ => reply.data(bytes),
-    }
-}
-
-/// The process behind a request, for the decisions that the kernel leaves to us.
-#[derive(Clone, Copy)]
-pub struct Caller<'a>(pub &'a Request);
-
-impl Caller<'_> {
-    pub fn is_root(self) -> bool {
-        self.0.uid() == Some(0)
-    }
-
-    /// The setuid and setgid bits that go when this caller changes the file's data or owner.
-    pub fn revokes(self, inode: &Inode) -> u32 {
-        let bits = inode.permissions & (libc::S_ISUID | libc::S_ISGID);
-        if bits == 0 || inode.kind == Kind::Directory {
-            return 0;
-        }
-        let setgid_stays =
-            inode.permissions & libc::S_IXGRP == 0 && self.may_keep_setgid(inode.gid);
-        if setgid_stays {
-            bits & libc::S_ISUID
-        } else {
-            bits
-        }
-    }
-
-    pub fn may_keep_setgid(self, gid: u32) -> bool {
-        self.is_root() || self.0.gid() == Some(gid) || self.has_supplementary_group(gid)
-    }
-
-    fn has_supplementary_group(self, gid: u32) -> bool {
-        let status = std::fs::read(format!("/proc/{}/status", self.0.pid())).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
-        groups.is_some_and(|groups| {
-            groups
-                .split_whitespace()
-                .any(|group| group.parse() == Ok(gid))
-        })
     }
 }

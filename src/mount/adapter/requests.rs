@@ -8,7 +8,8 @@ use std::time::SystemTime;
 
 use fuser::*;
 
-use super::convert::{self, Caller, answer, attr, errno, new_node, reply_xattr, timestamp};
+use super::convert::{self, answer, attr, errno, new_node, reply_xattr, timestamp};
+use super::privileges::Caller;
 use super::{Adapter, COPY_BYTES_MAX, GENERATION, TTL};
 use crate::array::BLOCK_BYTES;
 use crate::fs::{self, Changes, Ino, Kind, NewNode};
@@ -389,7 +390,7 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -400,6 +401,7 @@ impl Filesystem for Adapter {
         let bytes = offset..offset.saturating_add(length);
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
         let allocate = || {
+            self.revoke_unless_root(Caller(request), Ino(ino.0))?;
             self.fs.fallocate(
                 Ino(ino.0),
                 bytes.clone(),
@@ -425,7 +427,7 @@ impl Filesystem for Adapter {
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         source: INodeNo,
         _: FileHandle,
         source_offset: u64,
@@ -440,7 +442,10 @@ impl Filesystem for Adapter {
             (Ino(source.0), source_offset),
             (Ino(target.0), target_offset),
         );
-        let copied = self.patiently(|| self.fs.copy_range(from, to, length.min(COPY_BYTES_MAX)));
+        let copied = self.patiently(|| {
+            self.revoke_unless_root(Caller(request), to.0)?;
+            self.fs.copy_range(from, to, length.min(COPY_BYTES_MAX))
+        });
         answer!(reply, copied, |count| reply.written(count as u32));
     }
 }

@@ -80,8 +80,10 @@ impl Pool {
         let outcome = self.array.replace(&old, &new);
         let members = self.members();
         if members.contains(&new) {
-            spares.retain(|spare| !members.contains(spare));
-            file.relist(&members, &spares)?;
+            let stands_in = |disk: &PathBuf| *disk != new && spares.contains(disk);
+            let disks = as_listed(&members, &file.disks, &old, stands_in);
+            spares.retain(|spare| !disks.contains(spare));
+            file.relist(&disks, &spares)?;
         } else {
             file.relist(&file.disks, &spares)?;
         }
@@ -110,6 +112,25 @@ impl Pool {
             None => "the pool is mounted read-only; unmount it first".to_owned(),
         }))
     }
+}
+
+/// The members, with each stand-in exchanged for a disk that is `listed` and not in use, other than
+/// the one that was `replaced`.
+fn as_listed(
+    members: &[PathBuf],
+    listed: &[PathBuf],
+    replaced: &Path,
+    stands_in: impl Fn(&PathBuf) -> bool,
+) -> Vec<PathBuf> {
+    let mut disks = members.to_vec();
+    // The file's order need not be that of the slots, so it is only the first choice.
+    for slot in (0..members.len()).filter(|&slot| stands_in(&members[slot])) {
+        let mut choices = listed.get(slot).into_iter().chain(listed);
+        if let Some(absent) = choices.find(|it| !disks.contains(it) && *it != replaced) {
+            disks[slot].clone_from(absent);
+        }
+    }
+    disks
 }
 
 /// The one among `known` that names the same directory as `path`.

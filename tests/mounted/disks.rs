@@ -125,6 +125,12 @@ fn a_spare_takes_over_from_a_drive_that_is_unmounted_as_root() {
             &pool.run("status", &["--json"]).exits(0).json()
         ));
 
+        // It stays a spare when another disk is replaced.
+        let before = fs::read_to_string(&pool.file).unwrap();
+        pool.run("replace", &["d3", "new3"]).ok();
+        let after = fs::read_to_string(&pool.file).unwrap();
+        assert_eq!(after, before.replace("d3", "new3"));
+
         // A new drive goes into the old bay, and the spare is free again.
         mount_tmpfs(&bay);
         let text = fs::read_to_string(&pool.file).unwrap();

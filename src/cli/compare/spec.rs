@@ -69,8 +69,8 @@ fn apply(model: &mut Model, setting: &str) -> Result<()> {
 }
 
 fn seconds(word: &str) -> Result<f64> {
-    let time = humantime::parse_duration(word).map(|time| time.as_secs_f64());
-    time.map_err(|_| format!("{word:?} is not a time; write it like 8ms or 20us"))
+    let time = value::time(word).map(|time| time.as_secs_f64());
+    time.ok_or_else(|| format!("{word:?} is not a time; write it like 8ms or 20us"))
 }
 
 fn share(word: &str) -> Result<f64> {
@@ -102,6 +102,7 @@ mod tests {
             ("floppy", "choose from hdd, ssd, 1gbit"),
             ("hdd:sek=1ms", "did you mean `seek`?"),
             ("hdd:seek=8", "like 8ms"),
+            ("hdd:seek=18446744073709551615s1000ms", "like 8ms"),
             ("hdd:seek", "not a setting"),
             ("hdd:seek.x=1ms", "not a setting"),
             ("hdd:link=0", "more than zero"),

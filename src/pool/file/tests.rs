@@ -102,6 +102,15 @@ fn a_mistake_gets_its_line_and_a_suggestion() {
         ("disk_size = '99999999P'", "too large"),
         ("disk_deadline = 0", "too short"),
         ("scrub_interval = 'weekly'", "\"7 days\""),
+        ("scrub_interval = '1M'", "\"min\" or \"months\""),
+        (
+            "scrub_interval = '18446744073709551615s 1000ms'",
+            "100 years",
+        ),
+        (
+            "scrub_interval = '1844674407 3709551615s 1000ms'",
+            "100 years",
+        ),
         ("spares = ['']", "cannot be empty"),
         ("spares = [1]", "text in quotes"),
         ("code = zigzag", "lines look like"),

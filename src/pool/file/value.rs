@@ -85,21 +85,37 @@ pub fn rate(word: &str) -> Result<Option<u64>> {
     size_from(amount.unwrap_or(word), 4096).map(Some)
 }
 
+/// A time with its units. humantime panics at the very end of its range, which these bounds on the
+/// text keep out of reach.
+pub fn time(word: &str) -> Option<Duration> {
+    let mut numbers = word.split(|c: char| !c.is_ascii_digit() && !c.is_whitespace());
+    let is_modest = |number: &str| number.matches(|c: char| c.is_ascii_digit()).count() <= 10;
+    (word.len() <= 64 && numbers.all(is_modest)).then(|| humantime::parse_duration(word).ok())?
+}
+
 /// A bare number counts seconds.
 pub fn duration_from(word: &str, least: Duration) -> Result<Duration> {
+    if word
+        .split(|c: char| !c.is_alphabetic())
+        .any(|unit| unit == "M")
+    {
+        return Err(format!(
+            r#"the M in {word:?} is unclear; write "min" or "months""#
+        ));
+    }
     let spelled = match word.parse::<f64>() {
         Ok(_) => format!("{word}s"),
         Err(_) => word.to_lowercase(),
     };
-    match humantime::parse_duration(&spelled) {
-        Ok(duration) if duration < least => Err(format!(
+    match time(&spelled) {
+        Some(duration) if duration < least => Err(format!(
             "{word:?} is too short; the least is \"{}\"",
             humantime::format_duration(least)
         )),
-        Ok(duration) if duration <= LONGEST_DURATION => Ok(duration),
-        Ok(_) => Err(format!("{word:?} is too long; the most is \"100 years\"")),
-        Err(_) => Err(format!(
-            r#"{word:?} is not a length of time; write it like "30s", "12 hours" or "7 days""#
+        Some(duration) if duration <= LONGEST_DURATION => Ok(duration),
+        Some(_) => Err(format!("{word:?} is too long; the most is \"100 years\"")),
+        None => Err(format!(
+            r#"{word:?} is not a length of time up to 100 years; write it like "30s", "12 hours" or "7 days""#
         )),
     }
 }

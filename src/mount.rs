@@ -7,4 +7,5 @@ mod launch;
 mod log;
 pub mod options;
 mod preflight;
+pub mod signals;
 pub mod table;

@@ -15,11 +15,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueHint, value_parser};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::{complain, output};
 use crate::array::{Array, Format, Layout};
 use crate::lab::{Lab, Model, Outcome, Workload};
+use crate::mount::signals;
 use crate::pool::file::value;
 use crate::pool::shape::layout_name;
 use crate::text;
@@ -228,8 +228,7 @@ fn run_all(lab: &Lab, formats: &[Format], workload: &Workload) -> Result<Vec<Out
 /// Tells the job of a signal, lets it clean up, and then dies of the signal as a shell expects.
 fn with_signals_held<T>(job: impl FnOnce(Arc<AtomicUsize>) -> Result<T>) -> Result<T> {
     let (caught, is_over) = (Arc::<AtomicUsize>::default(), Arc::default());
-    let hangup = (!is_ignored(SIGHUP)).then_some(SIGHUP);
-    for signal in [SIGINT, SIGTERM].into_iter().chain(hangup) {
+    for signal in signals::endings() {
         signal_hook::flag::register_conditional_default(signal, Arc::clone(&is_over))?;
         signal_hook::flag::register_usize(signal, caught.clone(), signal as usize)?;
     }
@@ -239,14 +238,4 @@ fn with_signals_held<T>(job: impl FnOnce(Arc<AtomicUsize>) -> Result<T>) -> Resu
         signal_hook::low_level::emulate_default_handler(signal as c_int)?;
     }
     result
-}
-
-/// As `nohup` arranges.
-fn is_ignored(signal: c_int) -> bool {
-    // SAFETY: zeros are a valid `sigaction`, and with no new action the call only fills it in.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut action) == 0
-            && action.sa_sigaction == libc::SIG_IGN
-    }
 }

@@ -14,7 +14,6 @@ use std::{fs, io, thread};
 
 use fuser::Session;
 use serde_json::Value;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
@@ -23,7 +22,7 @@ use super::control::message::{self, Identity, Job, Phase, Request};
 use super::control::server::{self, Client};
 use super::launch::{self, Side};
 use super::options::Options;
-use super::{log, preflight, table};
+use super::{log, preflight, signals, table};
 use crate::array::Volume;
 use crate::pool::file::PoolFile;
 use crate::pool::{Error, ErrorKind, Health, Pool, Result, paths, patience};
@@ -103,7 +102,7 @@ impl Running {
         let pool = Pool::open_with(file, options.opening())?;
         let no_thread = |cause| Error::io("start the daemon", cause);
         // Until now a signal could end the process as a crash would, with nothing to lose.
-        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(no_thread)?;
+        let mut signals = Signals::new(signals::endings()).map_err(no_thread)?;
         let (session, device) = attach(&pool, &mount_point, options)?;
         let (stop, stops) = mpsc::channel();
         let pool_id = pool.array().report().pool_id;
@@ -299,11 +298,17 @@ impl Daemon {
             format!("the pool is degraded; see `zigzagfs status {place}`")
         });
         let hook = self.pool.file().hook.first().map(Path::new);
-        let runnable = |hook| rustix::fs::access(hook, rustix::fs::Access::EXEC_OK).is_ok();
-        let hook = hook.filter(|hook| hook.is_absolute() && !runnable(*hook));
+        let hook = hook.filter(|hook| !is_runnable(hook));
         let hook = hook.map(|hook| format!("the hook {hook:?} is missing or not executable"));
         [degraded, read_only, hook].into_iter().flatten().collect()
     }
+}
+
+fn is_runnable(program: &Path) -> bool {
+    let search = std::env::var_os("PATH").unwrap_or("/bin:/usr/bin".into());
+    let may_run = |path: PathBuf| rustix::fs::access(path, rustix::fs::Access::EXEC_OK).is_ok();
+    // Joining leaves an absolute path as it is.
+    std::env::split_paths(&search).any(|directory| may_run(directory.join(program)))
 }
 
 /// Has the kernel write out pages that were changed through `mmap`. Another process does it: a

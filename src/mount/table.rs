@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{fs, io};
 
+use rustix::fs::{AtFlags, CWD, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -89,11 +90,24 @@ impl Entry {
         self.remove(UnmountFlags::DETACH, "-uz")
     }
 
+    /// Whether its path now leads to another filesystem. This asks no daemon for anything.
+    fn is_covered(&self) -> bool {
+        let flags = AtFlags::STATX_DONT_SYNC | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
+        rustix::fs::statx(CWD, &self.mount_point, flags, StatxFlags::empty())
+            .is_ok_and(|it| format!("{}:{}", it.stx_dev_major, it.stx_dev_minor) != self.device)
+    }
+
     fn remove(&self, flags: UnmountFlags, helper_flags: &str) -> Result<()> {
         let place = &self.mount_point;
-        let outcome = match rustix::mount::unmount(place, flags | UnmountFlags::NOFOLLOW) {
-            Err(Errno::PERM) => fusermount(helper_flags, place),
-            outcome => outcome.map_err(io::Error::from),
+        let outcome = if self.is_covered() {
+            Err(io::Error::other(
+                "another filesystem is mounted over it; unmount that first",
+            ))
+        } else {
+            match rustix::mount::unmount(place, flags | UnmountFlags::NOFOLLOW) {
+                Err(Errno::PERM) => fusermount(helper_flags, place),
+                outcome => outcome.map_err(io::Error::from),
+            }
         };
         match outcome {
             // Someone else may have got there first.

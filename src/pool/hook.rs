@@ -130,7 +130,10 @@ fn run(
     file: &PoolFile,
     alert: &Alert,
 ) -> io::Result<()> {
-    let disks = alert.disks.iter().map(|disk| text::of_path(disk));
+    let disks = alert
+        .disks
+        .iter()
+        .map(|disk| text::printable(&text::of_path(disk)));
     let mut command = Command::new(program);
     // Whoever can write the pool file chooses the program, so root lends it no powers.
     if geteuid().is_root() && file.owner.0 != 0 {

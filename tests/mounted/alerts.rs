@@ -27,7 +27,7 @@ fn wait_for_event(pool: &Pool, name: &str) {
 
 #[test]
 fn the_hook_hears_of_loss_rebuild_and_failure() {
-    let odd = "$(touch ran); `touch ran` 'x";
+    let odd = "$(touch ran); `touch ran`\n'x";
     let pool = with_hook(&["d0", odd, "d2", "d3"], 1);
     pool.mount();
     Tree::small(1).write(&pool.mnt);
@@ -35,6 +35,7 @@ fn the_hook_hears_of_loss_rebuild_and_failure() {
     pool.delete_disks(&[1]);
     wait_for_event(&pool, "rebuild_finished");
     let (disk, file, told) = (pool.disks[1].display(), pool.file.display(), events(&pool));
+    let disk = disk.to_string().replace('\n', "\\n");
     assert_eq!(told.lines().count(), 3, "{told}");
     for (line, name) in told
         .lines()
@@ -116,14 +117,18 @@ fn damage_reaches_the_hook_and_every_report() {
 
 #[test]
 fn a_broken_hook_is_reported_and_stops_nothing() {
-    let pool = Pool::with(2, 1, "hook = './absent'");
-    let warning = pool.try_mount("rw").exits(0).stderr;
-    assert!(
-        warning.contains("is missing or not executable"),
-        "{warning}"
-    );
-    pool.run("scrub", &[]).ok();
-    wait_until("the failure is logged", || {
-        pool.log().contains("failed on scrub_finished")
-    });
+    for line in ["hook = './absent'", "hook = 'no-such-program'"] {
+        let pool = Pool::with(2, 1, line);
+        let warning = pool.try_mount("rw").exits(0).stderr;
+        assert!(
+            warning.contains("is missing or not executable"),
+            "{warning}"
+        );
+        pool.run("scrub", &[]).ok();
+        wait_until("the failure is logged", || {
+            pool.log().contains("failed on scrub_finished")
+        });
+    }
+    let pool = Pool::with(2, 1, "hook = 'true'");
+    assert_eq!(pool.try_mount("rw").exits(0).stderr, "");
 }

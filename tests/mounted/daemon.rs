@@ -187,3 +187,41 @@ fn status_answers_while_a_disk_hangs() {
     signal(host_pid, Signal::CONT);
     assert!(writer.wait().unwrap().success());
 }
+
+#[test]
+fn a_filesystem_mounted_over_the_pool_is_left_alone_as_root() {
+    with_private_mounts(|| {
+        let pool = Pool::new(2, 1);
+        pool.mount();
+        mount_tmpfs(&pool.mnt);
+        let theirs = pool.mnt.join("theirs");
+        fs::write(&theirs, "precious").unwrap();
+        pool.run("unmount", &[]).refused("mounted over it");
+        let pid = pool.pid();
+        signal(pid, Signal::TERM);
+        wait_until("the daemon has gone", || !is_running(pid));
+        assert_eq!(fs::read(theirs).unwrap(), b"precious");
+    });
+}
+
+#[test]
+fn under_nohup_a_hangup_does_not_stop_it() {
+    let pool = Pool::new(2, 1);
+    let mut nohup = Command::new("nohup");
+    nohup
+        .args([BINARY, "mount"])
+        .arg(&pool.file)
+        .arg(&pool.mnt)
+        .run()
+        .ok();
+    let pid = pool.pid();
+    // Of two that are pending, the lower number is delivered first.
+    signal(pid, Signal::HUP);
+    signal(pid, Signal::TERM);
+    wait_until("the daemon has gone", || !is_running(pid));
+    let log = pool.log();
+    assert!(
+        log.contains("signal 15") && !log.contains("signal 1\n"),
+        "{log}"
+    );
+}

@@ -3,6 +3,7 @@
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::thread;
+use std::time::Duration;
 
 use rustix::process::Signal;
 
@@ -77,7 +78,7 @@ fn status_and_df_answer_while_a_read_and_a_sync_wait_for_a_disk() {
             pool.run("status", &[]).ok();
             zigzagfs(&["status", "--json"]).arg(&pool.mnt).run().ok();
             Command::new("df").arg(&pool.mnt).run().ok();
-            thread::sleep(std::time::Duration::from_millis(100));
+            thread::sleep(Duration::from_millis(100));
         }
         assert!(!reader.is_finished() && !writer.is_finished());
         relay.send(Signal::CONT);
@@ -88,10 +89,18 @@ fn status_and_df_answer_while_a_read_and_a_sync_wait_for_a_disk() {
     });
 }
 
-/// Waits until disk 0 is failed, and asserts that the pool goes on with all the others.
+/// Lets the checkpoint that is due run into disk 0, and asserts that the pool goes on without it.
 #[track_caller]
 fn assert_only_the_first_disk_fails(pool: &Pool, image: &mut Image) {
+    thread::sleep(Duration::from_secs(2));
+    // On a slow machine the checkpoint may have come too early, and then this runs into it.
+    let mut write = pool
+        .shell("echo > mnt/small; sync mnt/small")
+        .spawn()
+        .unwrap();
     pool.wait_for_disk(0, "faulted");
+    wait_until("the write ends", || write.try_wait().unwrap().is_some());
+    assert!(write.wait().unwrap().success());
     image.scribble(20);
     pool.sync();
     let status = pool.status();
@@ -106,12 +115,10 @@ fn a_local_disk_that_hangs_in_a_checkpoint_takes_no_other_with_it_as_root() {
         let scratch = Scratch::new();
         let drive = Ext4::mounted(&scratch, "drive", 96);
         let pool = pool_with_disk_at(scratch, 0, drive.place.join("disk"), "disk_deadline = 5");
-        let (pool, mut image) = with_image(pool, "defaults", 16);
-        image.overwrite((0..image.blocks()).step_by(2));
-        pool.sync();
+        let (pool, mut image) = with_image(pool, "defaults", 32);
+        let mut random = fastrand::Rng::with_seed(1);
+        image.overwrite(random.choose_multiple(0..image.blocks(), 4000));
         let frozen = drive.freeze();
-        // In case the checkpoint came first.
-        image.overwrite(0..16);
         assert_only_the_first_disk_fails(&pool, &mut image);
         pool.heals_from(|| drop(frozen));
         pool.assert_whole(|| image.verify());
@@ -127,14 +134,12 @@ fn a_device_that_hangs_while_its_filesystem_commits_is_failed_in_time_as_root() 
         let pool = pool_with_disk_at(scratch, 0, drive.place.join("disk"), "disk_deadline = 5");
         let (pool, mut image) = with_image(pool, "defaults", 4);
         image.overwrite(0..4);
-        pool.sync();
         let frozen = below.freeze();
         let mut commit = Command::new("sync")
             .arg("-f")
             .arg(&drive.place)
             .spawn()
             .unwrap();
-        image.overwrite(4..8);
         assert_only_the_first_disk_fails(&pool, &mut image);
         pool.heals_from(|| drop(frozen));
         assert!(commit.wait().unwrap().success());
@@ -150,14 +155,14 @@ fn a_spare_takes_over_from_a_disk_that_hangs_while_it_is_rebuilt_as_root() {
         let drive = Ext4::mounted(&scratch, "drive", 96);
         let lines = "disk_deadline = 5\nspares = ['spare']";
         let pool = pool_with_disk_at(scratch, 0, drive.place.join("disk"), lines);
-        let (pool, image) = with_image(pool, "defaults", 16);
-        pool.run("pause", &["rebuild"]).ok();
+        let (pool, image) = with_image(pool, "defaults", 128);
+        pool.run("rate", &["rebuild", "10M"]).ok();
         pool.delete_disks(&[0]);
-        pool.wait_for("it has begun", |it| it["progress"]["task"] == "rebuild");
-        // Opens the new disk's first files.
-        Image::create(&pool, "new", 4 * MIB);
+        pool.wait_for("it has begun", |it| {
+            it["progress"]["done_bytes"].as_u64() > Some(0)
+        });
         let _frozen = drive.freeze();
-        let report = pool.heals_from(|| drop(pool.run("resume", &["rebuild"]).ok()));
+        let report = pool.heals_from(|| drop(pool.run("rate", &["rebuild", "off"]).ok()));
         assert_eq!(
             report["disks"][0].as_str(),
             pool.scratch.join("spare").to_str()

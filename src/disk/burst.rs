@@ -20,6 +20,7 @@ pub struct Burst<'a> {
 impl<'a> Burst<'a> {
     pub fn suits(port: &Port, transfer: &Transfer) -> bool {
         transfer.direction == Direction::Write
+            && ring::is_available()
             && port
                 .drive()
                 .is_ok_and(|it| it.descriptor(transfer.file).is_some())

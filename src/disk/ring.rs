@@ -5,7 +5,7 @@
 //!
 //! A write can block inside the call that submits it, and whatever must wait goes to kernel threads
 //! that belong to the submitter. So writes are submitted by their own disk's workers, where a hang
-//! touches no other disk. A caller submits only direct reads that can start at once.
+//! touches no other disk. A caller submits only direct reads, and asks that they not wait.
 
 use std::cell::Cell;
 use std::fs::File;
@@ -58,7 +58,7 @@ pub enum Outcome {
 impl<'a> Request<'a> {
     /// Gives the transfer back if it must take the other route.
     pub fn new(index: usize, port: &'a Port, transfer: Transfer) -> Result<Self, Transfer> {
-        let suits = transfer.direction == Direction::Read && !UNAVAILABLE.load(Relaxed);
+        let suits = transfer.direction == Direction::Read && is_available();
         let drive = port.drive().ok().filter(|_| suits);
         let Some((file, drive)) = drive.and_then(|it| Some((it.descriptor(transfer.file)?, it)))
         else {
@@ -119,6 +119,10 @@ impl Operands {
             _ => Outcome::Retry(self.transfer),
         }
     }
+}
+
+pub fn is_available() -> bool {
+    !UNAVAILABLE.load(Relaxed)
 }
 
 fn take_ring() -> Option<IoUring> {
@@ -215,7 +219,7 @@ impl<'a> Flight<'a> {
 /// Runs writes side by side, for however long they take.
 pub fn write_all(drive: &dyn Drive, writes: Vec<Transfer>) -> Vec<Outcome> {
     let files: Option<Vec<_>> = writes.iter().map(|it| drive.descriptor(it.file)).collect();
-    let files = files.filter(|it| (2..=DEPTH).contains(&it.len()) && !UNAVAILABLE.load(Relaxed));
+    let files = files.filter(|it| (2..=DEPTH).contains(&it.len()));
     let Some((files, mut ring)) = files.and_then(|files| Some((files, take_ring()?))) else {
         return writes.into_iter().map(Outcome::Retry).collect();
     };

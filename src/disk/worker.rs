@@ -21,6 +21,8 @@ struct Queue {
     threads: usize,
     idle: usize,
     is_closed: bool,
+    /// When a job last left the queue.
+    moved_at: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -39,7 +41,11 @@ enum State<T> {
 }
 
 /// The result of a call that may still be running.
-pub struct Ticket<T>(Arc<(Mutex<State<T>>, Condvar)>);
+pub struct Ticket<T> {
+    cell: Arc<(Mutex<State<T>>, Condvar)>,
+    /// Where the call was queued, and when.
+    queued: Option<(Arc<Shared>, Instant)>,
+}
 
 impl Workers {
     /// With `inline`, jobs run at once on the caller's thread.
@@ -60,7 +66,10 @@ impl Workers {
             return Ticket::done(job());
         };
         let cell = Arc::new((Mutex::new(State::Queued), Condvar::new()));
-        let ticket = Ticket(cell.clone());
+        let ticket = Ticket {
+            cell: cell.clone(),
+            queued: Some((shared.clone(), Instant::now())),
+        };
         let mut queue = shared.queue.lock();
         queue.jobs.push_back(Box::new(move || {
             *cell.0.lock() = State::Started(Instant::now());
@@ -103,6 +112,7 @@ impl Shared {
         let mut queue = self.queue.lock();
         loop {
             if let Some(job) = queue.jobs.pop_front() {
+                queue.moved_at = Some(Instant::now());
                 parking_lot::MutexGuard::unlocked(&mut queue, job);
                 continue;
             }
@@ -134,16 +144,28 @@ pub fn timed_out(deadline: Duration) -> io::Error {
 
 impl<T> Ticket<T> {
     pub fn done(value: T) -> Self {
-        Self(Arc::new((Mutex::new(State::Done(value)), Condvar::new())))
+        Self {
+            cell: Arc::new((Mutex::new(State::Done(value)), Condvar::new())),
+            queued: None,
+        }
     }
 
     pub fn is_done(&self) -> bool {
-        matches!(*self.0.0.lock(), State::Done(_))
+        matches!(*self.cell.0.lock(), State::Done(_))
     }
 
-    /// Waits until the call ends, has run for `deadline`, or is no longer `wanted`.
+    /// Whether the queue has stood still for `deadline` since the call joined it. Then every worker
+    /// is overdue, though perhaps with calls that nobody is waiting for yet.
+    fn is_stuck(&self, deadline: Duration) -> bool {
+        self.queued.as_ref().is_some_and(|(shared, joined_at)| {
+            let moved_at = shared.queue.lock().moved_at.unwrap_or(*joined_at);
+            moved_at.max(*joined_at).elapsed() > deadline
+        })
+    }
+
+    /// Waits until the call ends, has been held up for `deadline`, or is no longer `wanted`.
     pub fn wait(self, deadline: Duration, wanted: impl Fn() -> bool) -> Option<T> {
-        let (state, changed) = &*self.0;
+        let (state, changed) = &*self.cell;
         let mut state = state.lock();
         loop {
             match std::mem::replace(&mut *state, State::Queued) {
@@ -151,9 +173,35 @@ impl<T> Ticket<T> {
                 State::Started(at) if at.elapsed() > deadline => return None,
                 unfinished => *state = unfinished,
             }
-            if changed.wait_for(&mut state, PATIENCE).timed_out() && !wanted() {
+            if changed.wait_for(&mut state, PATIENCE).timed_out()
+                && (!wanted() || matches!(*state, State::Queued) && self.is_stuck(deadline))
+            {
                 return None;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_queued_behind_hung_ones_is_given_up_on() {
+        let (workers, gate) = (Workers::new(false), Arc::new(Mutex::new(())));
+        let _shut = gate.lock();
+        for _ in 0..MAX_THREADS {
+            let gate = gate.clone();
+            workers.submit(move || drop(gate.lock()));
+        }
+        let asked_at = Instant::now();
+        let is_in_time = || {
+            assert!(
+                asked_at.elapsed() < Duration::from_secs(60),
+                "it waits for ever"
+            );
+            true
+        };
+        assert_eq!(workers.submit(|| ()).wait(PATIENCE, is_in_time), None);
     }
 }

@@ -92,8 +92,22 @@ impl Array {
         }
     }
 
+    /// What has been written comes before what is only reserved. A disk that is not yet in its slot
+    /// holds no pins, so it has nothing to gain.
+    pub(super) fn make_room_on(&self, full: &[&Disk]) {
+        let _allocating = self.allocating.lock();
+        let roster = self.roster();
+        let seated = roster.up();
+        if seated
+            .iter()
+            .any(|disk| full.iter().any(|it| std::ptr::eq(*it, *disk)))
+        {
+            self.give_up_pins(&seated);
+        }
+    }
+
     /// The caller holds `allocating`.
-    pub(super) fn give_up_pins(&self, disks: &[&Disk]) {
+    fn give_up_pins(&self, disks: &[&Disk]) {
         let pinned = std::mem::take(&mut self.cache.lock().pinned);
         if !pinned.is_empty() {
             tracing::warn!("a disk has no room for what fallocate reserved, so that is given up");

@@ -301,10 +301,7 @@ impl Array {
         if full.is_empty() {
             return Ok(rebuilt);
         }
-        // What has been written comes before what is only reserved.
-        let allocating = self.allocating.lock();
-        self.give_up_pins(&[self.roster().up(), full].concat());
-        drop(allocating);
+        self.make_room_on(&full);
         let (rebuilt, full) = self.try_write_columns(roster, stripe, &targets)?;
         full.into_iter().for_each(Disk::fail_as_full);
         Ok(rebuilt)

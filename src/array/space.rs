@@ -314,9 +314,16 @@ impl Array {
         self.set_reserve_files(&mut self.allocating.lock(), 0);
         let roster = self.roster();
         let rebuilding = roster.seats.iter().filter(|seat| !seat.is_active());
-        for disk in rebuilding.filter_map(|seat| seat.up()) {
+        let is_full = |disk: &Disk| {
             let space = disk.host_space().wait_unblamed();
-            if space.is_ok_and(|space| space.available_bytes < self.reserve_bytes()) {
+            space.is_ok_and(|space| space.available_bytes < self.reserve_bytes())
+        };
+        for disk in rebuilding
+            .filter_map(|seat| seat.up())
+            .filter(|it| is_full(it))
+        {
+            self.make_room_on(&[disk]);
+            if is_full(disk) {
                 disk.fail_as_full();
             }
         }

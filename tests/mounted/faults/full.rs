@@ -238,6 +238,17 @@ fn a_new_disk_keeps_reservations_only_if_the_data_fits_beside_them_as_root() {
 }
 
 #[test]
+fn a_successor_that_is_too_small_costs_no_reservation_as_root() {
+    with_private_mounts(|| {
+        let (pool, image) = moved_to_a_small_drive(18);
+        mount_small_tmpfs(&pool.scratch.join("tiny"), 4);
+        pool.run("replace", &["d2", "tiny/disk"]).refused("full");
+        assert!(!pool.log().contains("given up"));
+        image.verify();
+    });
+}
+
+#[test]
 fn a_full_pool_can_delete_after_a_reservation_was_given_up_as_root() {
     with_private_mounts(|| {
         let (pool, image) = moved_to_a_small_drive(200);

@@ -280,7 +280,7 @@ impl Daemon {
     fn unmount_regardless(&self) {
         for mount in self.mounts().unwrap_or_default() {
             if mount.unmount().is_err() {
-                write_back(&mount.mount_point);
+                write_back(&mount);
                 if let Err(error) = mount.detach() {
                     error!("{error}");
                 }
@@ -313,9 +313,11 @@ fn is_runnable(program: &Path) -> bool {
 
 /// Has the kernel write out pages that were changed through `mmap`. Another process does it: a
 /// daemon that is killed while it waits on its own mount can never finish dying.
-fn write_back(mount_point: &Path) {
+fn write_back(mount: &table::Entry) {
     let mut sync = Command::new("sync");
-    sync.args(["-f", "--"]).arg(mount_point);
+    if !mount.is_covered() {
+        sync.args(["-f", "--"]).arg(&mount.mount_point);
+    }
     if let Ok(mut child) = sync.stdin(Stdio::null()).spawn() {
         patience::until(WRITE_BACK_LIMIT, || !matches!(child.try_wait(), Ok(None)));
     }

@@ -91,7 +91,7 @@ impl Entry {
     }
 
     /// Whether its path now leads to another filesystem. This asks no daemon for anything.
-    fn is_covered(&self) -> bool {
+    pub fn is_covered(&self) -> bool {
         let flags = AtFlags::STATX_DONT_SYNC | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
         rustix::fs::statx(CWD, &self.mount_point, flags, StatxFlags::empty())
             .is_ok_and(|it| format!("{}:{}", it.stx_dev_major, it.stx_dev_minor) != self.device)

@@ -41,7 +41,7 @@ pub use local::LocalHost;
 pub use port::{Counters, Fault, Pending, Port, is_full};
 pub use preload::load_sums;
 pub use read::{Fetched, ReadRequest, read_blocks};
-pub use worker::{Ticket, Workers, timed_out};
+pub use worker::{Ticket, Workers, timed_out, watch_until};
 pub use write::{ColumnWrite, sync_all, write_columns, write_staged};
 
 #[derive(Clone, Copy, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]

@@ -8,6 +8,7 @@ mod convert;
 mod linger;
 mod privileges;
 mod requests;
+mod rhythm;
 mod seek;
 
 use std::cell::RefCell;
@@ -29,6 +30,7 @@ use crate::fs::{self, Fs, Ino, Inode, NewNode};
 use convert::{answer, attr, errno};
 use linger::Linger;
 use privileges::Caller;
+use rhythm::Rhythm;
 use seek::PageCache;
 
 const TTL: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -62,6 +64,7 @@ pub struct Adapter {
     offered: InitFlags,
     page_cache: PageCache,
     linger: Arc<Linger>,
+    rhythm: Rhythm,
     kernel: Arc<OnceLock<Notifier>>,
 }
 
@@ -72,6 +75,7 @@ impl Adapter {
             offered: InitFlags::empty(),
             page_cache: PageCache::default(),
             linger: Arc::default(),
+            rhythm: Rhythm::default(),
             kernel: Arc::default(),
         }
     }

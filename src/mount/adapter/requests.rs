@@ -10,6 +10,7 @@ use fuser::*;
 
 use super::convert::{self, answer, attr, errno, new_node, reply_xattr, timestamp};
 use super::privileges::Caller;
+use super::rhythm::FileSync;
 use super::{Adapter, COPY_BYTES_MAX, GENERATION, TTL};
 use crate::array::BLOCK_BYTES;
 use crate::fs::{self, Changes, Ino, Kind, NewNode};
@@ -280,21 +281,18 @@ impl Filesystem for Adapter {
     ) {
         // A small file's only write.
         let _linger = (offset == 0).then(|| self.linger.after_reply());
-        answer!(
-            reply,
-            self.write_data(Caller(request), Ino(ino.0), offset, data, flags),
-            |count| reply.written(count as u32)
-        );
+        let ino = Ino(ino.0);
+        let written = self.write_data(Caller(request), ino, offset, data, flags);
+        self.rhythm.after_write(&self.fs, ino, || {
+            answer!(reply, written, |count| reply.written(count as u32));
+        });
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        let ino = Ino(ino.0);
         answer!(
             reply,
-            if data_only {
-                self.fs.fdatasync(Ino(ino.0))
-            } else {
-                self.fs.fsync()
-            }
+            self.rhythm.sync(&self.fs, FileSync { ino, data_only })
         );
     }
 

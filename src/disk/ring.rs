@@ -36,8 +36,6 @@ struct Operands {
     transfer: Transfer,
     vectors: Vec<libc::iovec>,
     file: Arc<File>,
-    /// Keeps the port from counting as drained, where no worker does.
-    _drive: Option<Arc<dyn Drive>>,
 }
 
 // SAFETY: the vectors point only into the blocks that travel with them.
@@ -47,6 +45,8 @@ pub struct Request<'a> {
     index: usize,
     port: &'a Port,
     operands: Operands,
+    /// Keeps the port from counting as drained.
+    drive: Arc<dyn Drive>,
 }
 
 pub enum Outcome {
@@ -64,21 +64,24 @@ impl<'a> Request<'a> {
         else {
             return Err(transfer);
         };
-        let operands = Operands {
-            transfer,
-            vectors: Vec::new(),
-            file,
-            _drive: Some(drive),
-        };
         Ok(Self {
             index,
             port,
-            operands,
+            operands: Operands::new(transfer, file),
+            drive,
         })
     }
 }
 
 impl Operands {
+    fn new(transfer: Transfer, file: Arc<File>) -> Self {
+        Self {
+            transfer,
+            vectors: Vec::new(),
+            file,
+        }
+    }
+
     fn entry(&mut self) -> squeue::Entry {
         let (direction, offset) = (self.transfer.direction, self.transfer.offset);
         let lengths = self.transfer.lengths();
@@ -138,7 +141,7 @@ fn take_ring() -> Option<IoUring> {
 }
 
 /// Leaves the ring, with the memory that the kernel may yet write to, to a thread that waits.
-fn abandon(mut ring: IoUring, operands: Vec<Operands>) {
+fn abandon(mut ring: IoUring, operands: Vec<(Operands, Arc<dyn Drive>)>) {
     // Leaked, not freed, if the thread cannot start or cannot wait.
     let operands = std::mem::ManuallyDrop::new(operands);
     let _ = std::thread::Builder::new().spawn(move || {
@@ -223,12 +226,7 @@ pub fn write_all(drive: &dyn Drive, writes: Vec<Transfer>) -> Vec<Outcome> {
     let Some((files, mut ring)) = files.and_then(|files| Some((files, take_ring()?))) else {
         return writes.into_iter().map(Outcome::Retry).collect();
     };
-    let operands = |(transfer, file)| Operands {
-        transfer,
-        vectors: Vec::new(),
-        file,
-        _drive: None,
-    };
+    let operands = |(transfer, file)| Operands::new(transfer, file);
     let mut writes: Vec<_> = writes.into_iter().zip(files).map(operands).collect();
     for (slot, write) in (0..).zip(&mut writes) {
         // SAFETY: the operands stay in `writes` until the kernel has answered for all of them.
@@ -278,7 +276,7 @@ pub fn read_all(requests: Vec<Request>) -> Vec<(usize, Outcome)> {
                 let mut operands = Vec::new();
                 for (request, _) in flight.slots.into_iter().flatten() {
                     outcomes.push((request.index, Outcome::Failed(request.port.give_up())));
-                    operands.push(request.operands);
+                    operands.push((request.operands, request.drive));
                 }
                 abandon(flight.ring, operands);
                 break;
